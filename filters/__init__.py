@@ -1,14 +1,21 @@
 """Integrators, updates, and the filter that composes them."""
 
-from ssm.filters._em import EMORF, EMORF2
+from ssm.core.support.publishing import publish as _publish
 from ssm.filters._filter import Filter
-from ssm.filters._integrators import Cubature, GaussHermite, Linearized, SigmaPoints, Unscented
-from ssm.filters._mixture import MixtureUpdate
-from ssm.filters._reweighted import Huber, StudentT, WoLF
-from ssm.filters._selective import ASOR, SOR
-from ssm.filters._standard import Gate, StandardUpdate
+from ssm.filters._integrators.rules import (
+    Cubature,
+    GaussHermite,
+    Linearized,
+    SigmaPoints,
+    Unscented,
+)
 from ssm.filters._stream import Stream
-from ssm.filters._vbkf import GeneralVBKF, IndependentVBKF
+from ssm.filters._updates.em import EMORF, EMORF2
+from ssm.filters._updates.mixture.update import MixtureUpdate
+from ssm.filters._updates.reweighted import Huber, StudentT, WoLF
+from ssm.filters._updates.selective import ASOR, SOR
+from ssm.filters._updates.standard import Gate, StandardUpdate
+from ssm.filters._updates.vbkf import GeneralVBKF, IndependentVBKF
 
 __all__ = [
     "ASOR",
@@ -31,3 +38,8 @@ __all__ = [
     "Unscented",
     "WoLF",
 ]
+
+_publish(
+    __name__,
+    formerly=["_em", "_integrators", "_mixture", "_reweighted", "_selective", "_standard", "_vbkf"],
+)

@@ -7,32 +7,34 @@ from typing import Any
 import attrs
 from numpy.typing import ArrayLike
 
-from ssm.core.binding import is_built_in
-from ssm.core.checks import counted
-from ssm.core.compiled import is_compiled
-from ssm.core.describe import require_methods
+from ssm.core.binding.compiled import is_compiled
+from ssm.core.binding.describe import require_methods
+from ssm.core.binding.methods import is_built_in
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.gaussian import Gaussian
 from ssm.core.integrator import GaussianIntegrator
 from ssm.core.measurement import Measurement
-from ssm.core.parallel import map_in_order, worker_count
 from ssm.core.sensor import SensorModel
+from ssm.core.support.checks import counted
+from ssm.core.support.parallel import map_in_order, worker_count
+from ssm.core.support.publishing import top_level
+from ssm.core.support.values import Value
 from ssm.core.track import Track
 from ssm.core.update import RobustUpdate
-from ssm.core.values import Value
-from ssm.filters._batch import Batch, as_start, from_arrays, from_measurement
-from ssm.filters._engine import Engine
-from ssm.filters._integrators import SigmaPoints, Unscented
-from ssm.filters._many import Record, run_records
-from ssm.filters._pairing import pair
-from ssm.filters._pool import Pool
-from ssm.filters._run import Run
+from ssm.filters._engine.batch import Batch, as_start, from_arrays, from_measurement
+from ssm.filters._engine.engine import Engine
+from ssm.filters._engine.many import Record, run_records
+from ssm.filters._engine.pairing import pair
+from ssm.filters._engine.pool import Pool
+from ssm.filters._engine.run import Run
+from ssm.filters._integrators.binding import checked_rule
+from ssm.filters._integrators.rules import SigmaPoints, Unscented
 from ssm.filters._stream import Stream, sensor_key
-from ssm.filters._transforms import checked_rule
 
 Readings = ArrayLike | Sequence[Measurement]
 
 
+@top_level
 @attrs.frozen(slots=False)
 class Filter(Value):
     """A Gaussian filter and smoother. It holds no state, so threads and runs can share one.

@@ -9,15 +9,16 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ssm.core.checks import as_array, as_number
 from ssm.core.errors import FilterError
 from ssm.core.gaussian import Gaussian
 from ssm.core.measurement import Measurement
+from ssm.core.support.checks import as_array, as_number
+from ssm.core.support.publishing import top_level
+from ssm.core.support.values import FORMAT, check_format
 from ssm.core.track import Step
-from ssm.core.values import FORMAT, check_format
-from ssm.filters._batch import Batch, as_start, from_measurement
-from ssm.filters._engine import Belief, Engine
-from ssm.filters._run import check_prior
+from ssm.filters._engine.batch import Batch, as_start, from_measurement
+from ssm.filters._engine.engine import Belief, Engine
+from ssm.filters._engine.run import check_prior
 
 if TYPE_CHECKING:
     from ssm.filters._filter import Filter
@@ -35,6 +36,7 @@ def sensor_key(sensor: Any) -> Any:
     return sensor
 
 
+@top_level
 class Stream:
     """A running filter, from `Filter.stream`. Its memory is constant, and it can be pickled.
 

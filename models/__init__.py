@@ -1,5 +1,6 @@
 """Dynamics models and noise models."""
 
+from ssm.core.support.publishing import publish as _publish
 from ssm.models._faults import FaultNoise
 from ssm.models._indicators import BinaryIndicatorNoise, GammaIndicatorNoise
 from ssm.models._kinematic import Clock, ConstantAcceleration, ConstantVelocity, RandomWalk
@@ -21,3 +22,5 @@ __all__ = [
     "RandomWalk",
     "StackedDynamics",
 ]
+
+_publish(__name__)

@@ -4,11 +4,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ssm.core.binding import CONTROL_LIMIT, Evaluation, as_states, evaluate
-from ssm.core.checks import Array, as_number, as_vector
+from ssm.core.binding.methods import CONTROL_LIMIT, Evaluation, as_states, evaluate
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.native import Hook
-from ssm.core.values import Value
+from ssm.core.support.checks import Array, as_number, as_vector
+from ssm.core.support.values import Value
 
 
 class BuiltInDynamics(Value, DynamicsModel):

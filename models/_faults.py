@@ -7,14 +7,14 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.binding import covariance_from
-from ssm.core.checks import Array, within
-from ssm.core.describe import fault_sources
+from ssm.core.binding.describe import fault_sources
+from ssm.core.binding.methods import covariance_from
 from ssm.core.gaussian import matrix_root
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, kernel
 from ssm.core.noise import NoiseModel
 from ssm.core.sensor import SensorModel
-from ssm.core.values import Value
+from ssm.core.support.checks import Array, within
+from ssm.core.support.values import Value
 
 LAST, OWN_FAULTS, OWN_READINGS = range(1, 4)
 """The rows of the memory that have a column for each source."""

@@ -7,16 +7,16 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core import fields
-from ssm.core.binding import covariance_from
-from ssm.core.checks import POSITIVE, Array, as_array, one_each, within
+from ssm.core.algebra.linalg import fill
+from ssm.core.binding.indicators import Assessment, new_assessment
+from ssm.core.binding.methods import covariance_from
 from ssm.core.gaussian import matrix_root
-from ssm.core.indicators import Assessment, new_assessment
-from ssm.core.linalg import fill
 from ssm.core.native import Entry, Hook, Struct
 from ssm.core.noise import IndicatorNoise
 from ssm.core.sensor import SensorModel
-from ssm.core.values import Value
+from ssm.core.support import fields
+from ssm.core.support.checks import POSITIVE, Array, as_array, one_each, within
+from ssm.core.support.values import Value
 
 
 @attrs.frozen(slots=False, kw_only=True, field_transformer=fields.named)

@@ -5,11 +5,11 @@ from abc import abstractmethod
 import attrs
 import numpy as np
 
-from ssm.core import fields
-from ssm.core.binding import Evaluation
-from ssm.core.checks import NOT_NEGATIVE, Array, counted, one_each
-from ssm.core.linalg import copy, fill
+from ssm.core.algebra.linalg import copy, fill
+from ssm.core.binding.methods import Evaluation
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct
+from ssm.core.support import fields
+from ssm.core.support.checks import NOT_NEGATIVE, Array, counted, one_each
 from ssm.models._base import BuiltInDynamics
 
 

@@ -2,12 +2,12 @@
 
 import attrs
 
-from ssm.core import fields
-from ssm.core.affine import affine_hook
-from ssm.core.binding import Evaluation
-from ssm.core.checks import Array
-from ssm.core.linalg import copy
+from ssm.core.algebra.linalg import copy
+from ssm.core.binding.affine import affine_hook
+from ssm.core.binding.methods import Evaluation
 from ssm.core.native import Entry, Hook, Matrix, Struct
+from ssm.core.support import fields
+from ssm.core.support.checks import Array
 from ssm.models._base import BuiltInDynamics
 
 

@@ -4,11 +4,11 @@ import math
 
 import attrs
 
-from ssm.core import fields
-from ssm.core.binding import Evaluation
-from ssm.core.checks import POSITIVE, Array, counted, one_each
-from ssm.core.linalg import fill, scale
+from ssm.core.algebra.linalg import fill, scale
+from ssm.core.binding.methods import Evaluation
 from ssm.core.native import Entry, Hook, Matrix, Struct
+from ssm.core.support import fields
+from ssm.core.support.checks import POSITIVE, Array, counted, one_each
 from ssm.models._base import BuiltInDynamics
 
 

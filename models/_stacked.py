@@ -4,11 +4,17 @@ from itertools import accumulate
 
 import attrs
 
-from ssm.core.binding import Evaluation, is_built_in
-from ssm.core.describe import declared, require_methods, state_names, state_size, takes_control
+from ssm.core.binding.describe import (
+    declared,
+    require_methods,
+    state_names,
+    state_size,
+    takes_control,
+)
+from ssm.core.binding.methods import Evaluation, is_built_in
+from ssm.core.binding.stacking import stack_hooks
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.native import Hook
-from ssm.core.stacking import stack_hooks
 from ssm.models._base import BuiltInDynamics
 
 

@@ -4,9 +4,9 @@ import math
 
 import attrs
 
-from ssm.core.binding import Evaluation
-from ssm.core.checks import NOT_NEGATIVE
+from ssm.core.binding.methods import Evaluation
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct
+from ssm.core.support.checks import NOT_NEGATIVE
 from ssm.models._base import BuiltInDynamics
 from ssm.models._kinematic import Chains, chain_noise
 

@@ -1,5 +1,6 @@
 """Sensor models, array geometry and first fixes."""
 
+from ssm.core.support.publishing import publish as _publish
 from ssm.sensors._bearing import Bearing
 from ssm.sensors._fix import AmbiguousFixError, first_fix
 from ssm.sensors._geometry import zigzag
@@ -20,3 +21,5 @@ __all__ = [
     "first_fix",
     "zigzag",
 ]
+
+_publish(__name__)

@@ -5,9 +5,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ssm.core import fields
-from ssm.core.checks import Array, counted, one_each
 from ssm.core.native import LANES, Indices, Matrix, Struct, kernel, load, root_of, splat, store
+from ssm.core.support import fields
+from ssm.core.support.checks import Array, counted, one_each
 from ssm.sensors._base import BuiltInSensor
 
 

@@ -3,11 +3,11 @@
 from abc import abstractmethod
 from typing import Any
 
-from ssm.core.binding import Evaluation, as_states, evaluate
-from ssm.core.checks import Array
+from ssm.core.binding.methods import Evaluation, as_states, evaluate
 from ssm.core.native import Hook
 from ssm.core.sensor import SensorModel
-from ssm.core.values import Value
+from ssm.core.support.checks import Array
+from ssm.core.support.values import Value
 
 
 class BuiltInSensor(Value, SensorModel):

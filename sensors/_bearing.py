@@ -4,7 +4,7 @@ import math
 
 import attrs
 
-from ssm.core.binding import Evaluation
+from ssm.core.binding.methods import Evaluation
 from ssm.core.native import Entry, Hook, Struct
 from ssm.sensors._anchored import AnchoredSensor, Geometry, add_biases
 

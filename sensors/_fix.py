@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ssm.core.checks import Array, as_array, as_vector, flattened
 from ssm.core.gaussian import Gaussian
 from ssm.core.sensor import SensorModel
+from ssm.core.support.checks import Array, as_array, as_vector, flattened
 from ssm.sensors._anchored import AnchoredSensor
 from ssm.sensors._least_squares import Problem
 

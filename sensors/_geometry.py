@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ssm.core.checks import Array, as_number, check_count
+from ssm.core.support.checks import Array, as_number, check_count
 
 FLATNESS = 0.02
 """An array is flat when its thickness is below this share of its extent."""

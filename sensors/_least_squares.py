@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ssm.core.checks import Array
+from ssm.core.support.checks import Array
 from ssm.sensors._anchored import AnchoredSensor
 
 

@@ -5,11 +5,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ssm.core import fields
-from ssm.core.affine import affine_hook
-from ssm.core.binding import Evaluation, is_built_in
-from ssm.core.checks import Array
+from ssm.core.binding.affine import affine_hook
+from ssm.core.binding.methods import Evaluation, is_built_in
 from ssm.core.native import Hook
+from ssm.core.support import fields
+from ssm.core.support.checks import Array
 from ssm.sensors._base import BuiltInSensor
 
 

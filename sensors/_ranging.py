@@ -4,9 +4,9 @@ from typing import Any
 
 import attrs
 
-from ssm.core.binding import Evaluation
-from ssm.core.checks import counted
+from ssm.core.binding.methods import Evaluation
 from ssm.core.native import Entry, Hook, Struct
+from ssm.core.support.checks import counted
 from ssm.sensors._anchored import AnchoredSensor, Geometry, distances
 
 EARTH_RATE = 7.2921151467e-5

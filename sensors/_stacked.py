@@ -5,12 +5,17 @@ from typing import Any
 
 import attrs
 
-from ssm.core.binding import Evaluation, is_built_in
-from ssm.core.checks import Array
-from ssm.core.describe import fault_sources, nominal_covariance, reading_angles, require_methods
+from ssm.core.binding.describe import (
+    fault_sources,
+    nominal_covariance,
+    reading_angles,
+    require_methods,
+)
+from ssm.core.binding.methods import Evaluation, is_built_in
+from ssm.core.binding.stacking import stack_hooks
 from ssm.core.native import Hook
 from ssm.core.sensor import SensorModel
-from ssm.core.stacking import stack_hooks
+from ssm.core.support.checks import Array
 from ssm.sensors._base import BuiltInSensor
 
 

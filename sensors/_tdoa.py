@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import attrs
 import numpy as np
 
-from ssm.core import fields
-from ssm.core.binding import Evaluation
-from ssm.core.checks import Array, one_each
+from ssm.core.binding.methods import Evaluation
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct
+from ssm.core.support import fields
+from ssm.core.support.checks import Array, one_each
 from ssm.sensors._anchored import AnchoredSensor, Geometry, distances
 
 

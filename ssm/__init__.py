@@ -9,7 +9,7 @@ if not _os.path.isdir(_os.path.join(__path__[0], "filters")):
     __path__.append(_os.path.dirname(__path__[0]))
 
 if _typing.TYPE_CHECKING:
-    from ssm.core.compiled import compiled
+    from ssm.core.binding.compiled import compiled
     from ssm.core.dynamics import DynamicsModel
     from ssm.core.errors import FilterError, ModelError
     from ssm.core.gaussian import Gaussian
@@ -53,7 +53,7 @@ _HOMES = (
     "core.noise",
     "core.integrator",
     "core.update",
-    "core.compiled",
+    "core.binding.compiled",
     "filters",
 )
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from ssm import Filter, Measurement, filters, models, sensors, study
-from ssm.core.values import FORMAT
+from ssm.core.support.values import FORMAT
 from ssm.logs import read_log, read_truth, track_log
 from tests.filters.catalog import ANCHORS, BUILT_IN_INTEGRATORS, UPDATES, close, flight, room
 

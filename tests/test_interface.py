@@ -14,7 +14,7 @@ from ssm.cli import main
 
 PINNED = Path(__file__).with_name("interface.txt")
 PACKAGES = ["", ".filters", ".models", ".sensors", ".study", ".logs", ".plot", ".testing"]
-RESULTS = {"Innovation", "Log", "LogTrack", "Truth", "Fit", "Simulation"}
+RESULTS = {"Innovation", "Log", "LogClock", "LogTrack", "Truth", "Fit", "Simulation"}
 """The library makes these and programs only read them, so their constructors are not pinned."""
 
 

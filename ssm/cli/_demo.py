@@ -19,21 +19,22 @@ from ssm.cli._summary import summary
 )
 def demo(out: str | None, plot: str | None, save: Path | None) -> None:
     """Track a simulated log with outliers, three ways."""
+    from ssm.cli import _example
+    from ssm.core.support.outputs import check_outputs
     from ssm.filters import EMORF2, StandardUpdate
-    from ssm.logs import _demo
-    from ssm.logs._plan import plan_for
-    from ssm.logs._track import follow
-    from ssm.logs._write import check_outputs
+    from ssm.logs import track_log
 
     check_outputs([out, plot], [])
-    files = _demo.demo_files()
+    files = _example.demo_files()
     if save is not None:
-        _demo.save_files(files, save)
-    click.echo(click.wrap_text(_demo.STORY) + "\n", err=out == "-")
-    log, truth = _demo.read_demo(files)
-    plan = plan_for(log)
-    result = follow(plan)
-    rivals = {"Plain filter": follow(plan, StandardUpdate()), "EMORF-II": follow(plan, EMORF2())}
+        _example.save_files(files, save)
+    click.echo(click.wrap_text(_example.STORY) + "\n", err=out == "-")
+    log, truth = _example.read_demo(files)
+    result = track_log(log)
+    rivals = {
+        name: track_log(log, update=update, sigma=result.sigma, accel=result.accel)
+        for name, update in (("Plain filter", StandardUpdate()), ("EMORF-II", EMORF2()))
+    }
     lines = [summary(result, truth), "", f"{'Update':15}{'RMSE':>7}  Rows flagged"]
     for name, track in (rivals | {"Mixture": result}).items():
         flagged = (track.outliers > 0.5).mean()
@@ -41,8 +42,9 @@ def demo(out: str | None, plot: str | None, save: Path | None) -> None:
     if out is not None:
         result.write(out)
     if plot is not None:
-        from ssm.plot import _report
+        from ssm.cli import _picture
+        from ssm.plot import report
 
-        _report.save(_report.report(result, truth=truth, label="Mixture", others=rivals), plot)
+        _picture.save(report(result, truth=truth, label="Mixture", others=rivals), plot)
     lines += ["", f"Drew {plot}." if plot else "For the picture: ssm demo --plot demo.png"]
     click.echo("\n".join(lines), err=out == "-")

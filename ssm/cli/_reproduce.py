@@ -1,5 +1,6 @@
 """`ssm reproduce`."""
 
+import importlib.util
 from pathlib import Path
 
 import click
@@ -28,16 +29,16 @@ def reproduce(runs: int, out: Path) -> None:
     Draws its figures 2, 3 and 4 and the supplement's three variations as box plots, with the
     mixture update beside the paper's methods, and writes the numbers as CSV.
     """
-    from ssm.study import _reproduce
+    from ssm import study
 
-    if not _reproduce.can_draw():
+    if not (drawn := importlib.util.find_spec("matplotlib")):
         click.echo(
             "matplotlib is not installed, so only the CSV files will be written. "
             "For the pictures: pip install matplotlib",
             err=True,
         )
     try:
-        summary, files = _reproduce.reproduce(out, runs=runs)
+        summary = study.reproduce(out, runs=runs)
     except OSError as error:
         raise click.ClickException(
             f"cannot write to {out}: {error.strerror or error}; choose another folder with --out"
@@ -49,4 +50,5 @@ def reproduce(runs: int, out: Path) -> None:
     click.echo(medians.to_string(float_format="{:.2f}".format))
     if summary["failed"].any():
         click.echo("Some runs failed: summary.csv counts them, and runs.csv says why.", err=True)
-    click.echo(f"Wrote {', '.join(file.name for file in files)} in {out}")
+    pictures = [f"{name}.png" for name in summary["figure"].unique() if drawn]
+    click.echo(f"Wrote {', '.join(['summary.csv', 'runs.csv', *pictures])} in {out}")

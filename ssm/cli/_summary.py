@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from ssm.logs import LogTrack, Truth
 
 WORST = 4
+WARNING = "Warning:"
 
 
 def _printable(name: str) -> str:
@@ -44,8 +45,6 @@ def _lines(
 
 def summary(track: "LogTrack", truth: "Truth | None", given: Collection[str] = ()) -> str:
     """`given` names the settings that came from flags."""
-    from ssm.logs._errors import WARNING
-
     notes = [*track.log.notes, *track.notes, *(truth.notes if truth else ())]
     if truth and truth.skipped:
         notes.append(f"{truth.skipped:,} rows of the truth were skipped for an empty cell.")

@@ -88,8 +88,8 @@ def track(
     summary goes to standard error.
     """
     from ssm import filters
+    from ssm.core.support.outputs import check_outputs
     from ssm.logs import read_log, read_truth, track_log
-    from ssm.logs._write import check_outputs
 
     if truth == "-" and "-" in (measurements, anchors):
         raise click.UsageError("only one file can be standard input; give --truth a path.")
@@ -106,7 +106,8 @@ def track(
     if faults is not None:
         result.write_faults(faults)
     if plot is not None:
-        from ssm.plot._report import report, save
+        from ssm.cli._picture import save
+        from ssm.plot import report
 
         save(report(result, truth=known), plot)
     click.echo(text, err=True)

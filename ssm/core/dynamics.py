@@ -4,9 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from ssm.core.checks import Array
+from ssm.core.support.checks import Array
+from ssm.core.support.publishing import top_level
 
 
+@top_level
 class DynamicsModel(ABC):
     """x′ = f(x, dt, u) + q, with q ~ N(0, Q(dt)).
 

@@ -3,11 +3,13 @@
 import attrs
 import numpy as np
 
-from ssm.core import fields
-from ssm.core.checks import Array
-from ssm.core.values import Value
+from ssm.core.support import fields
+from ssm.core.support.checks import Array
+from ssm.core.support.publishing import top_level
+from ssm.core.support.values import Value
 
 
+@top_level
 @attrs.frozen(slots=False, field_transformer=fields.named)
 class Gaussian(Value):
     """A normal distribution. Its arrays are read-only copies.

@@ -4,10 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ssm.core.checks import Array
 from ssm.core.gaussian import Gaussian
+from ssm.core.support.checks import Array
+from ssm.core.support.publishing import top_level
 
 
+@top_level
 class Moments(NamedTuple):
     """E f(x), (m,); Cov f(x), (m, m); and Cov(x, f(x)), (n, m)."""
 
@@ -16,6 +18,7 @@ class Moments(NamedTuple):
     cross: Array
 
 
+@top_level
 class Quadrature(NamedTuple):
     """Points, (N, n), and weights, (N,), that integrate against the standard normal.
 
@@ -28,6 +31,7 @@ class Quadrature(NamedTuple):
     cov_weights: Array | None = None
 
 
+@top_level
 class GaussianIntegrator(ABC):
     """Approximates the moments of f(x) for Gaussian x.
 

@@ -3,21 +3,23 @@
 import attrs
 from numpy.typing import ArrayLike
 
-from ssm.core import fields
-from ssm.core.checks import (
+from ssm.core.sensor import SensorModel
+from ssm.core.support import fields
+from ssm.core.support.checks import (
     Array,
     as_array,
     flattened,
     frozen,
 )
-from ssm.core.sensor import SensorModel
-from ssm.core.values import Value
+from ssm.core.support.publishing import top_level
+from ssm.core.support.values import Value
 
 
 def _as_reading(value: ArrayLike, name: str = "") -> Array:
     return frozen(flattened(as_array(value, name), name))
 
 
+@top_level
 @attrs.frozen(slots=False, field_transformer=fields.named)
 class Measurement(Value):
     """One reading with its own time, and optionally its own sensor and noise.

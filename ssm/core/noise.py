@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.checks import Array
 from ssm.core.sensor import SensorModel
+from ssm.core.support.checks import Array
+from ssm.core.support.publishing import top_level
 
 
+@top_level
 class NoiseModel:
     """A prior on the errors of a sensor, outliers included.
 
@@ -24,6 +26,7 @@ class NoiseModel:
         raise NotImplementedError(f"{type(self).__name__} cannot simulate: give it a sample method")
 
 
+@top_level
 class IndicatorNoise(NoiseModel, ABC):
     """Each channel is an inlier, or else an independent outlier of variance Rᵢᵢ / weight.
 

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ssm.core.checks import Array
+from ssm.core.support.checks import Array
+from ssm.core.support.publishing import top_level
 
 
+@top_level
 class SensorModel(ABC):
     """y = h(x) + r, with r ~ N(0, R) when nothing is wrong.
 

@@ -7,10 +7,11 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ssm.core import fields
-from ssm.core.checks import Array, as_array
 from ssm.core.gaussian import Gaussian
-from ssm.core.values import Value, contents, trusted
+from ssm.core.support import fields
+from ssm.core.support.checks import Array, as_array
+from ssm.core.support.publishing import top_level
+from ssm.core.support.values import Value, contents, trusted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,6 +29,7 @@ def _flags(value: ArrayLike, name: str = "") -> NDArray[np.bool_]:
     return as_array(value, name).astype(bool)
 
 
+@top_level
 @attrs.frozen(slots=False, kw_only=True, repr=False)
 class Step(Value):
     """One row of a `Track`, whose docstring describes the fields."""
@@ -58,6 +60,7 @@ class Step(Value):
         return f"<Step at t={self.time:g}: mean {mean}, outliers {flagged}{locked}>"
 
 
+@top_level
 @attrs.frozen(slots=False, kw_only=True, repr=False, field_transformer=fields.named)
 class Track(Value):
     """The result of a run: T steps, n state components, m channels and k fault sources.

@@ -7,11 +7,13 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ssm.core import fields
-from ssm.core.checks import Array, as_array, as_covariance
 from ssm.core.gaussian import Gaussian
+from ssm.core.support import fields
+from ssm.core.support.checks import Array, as_array, as_covariance
+from ssm.core.support.publishing import top_level
 
 
+@top_level
 @attrs.frozen(slots=False, field_transformer=fields.named)
 class Correction:
     """What an update decided. Arrays have one entry for each channel of its `Innovation`.
@@ -51,6 +53,7 @@ class Kernels(Protocol):
     def built_in(self, update: Any, innovation: "Innovation") -> Correction: ...
 
 
+@top_level
 @attrs.frozen(slots=False, kw_only=True, eq=False)
 class Innovation:
     """A reading set against its prediction, over the channels that are present.
@@ -108,6 +111,7 @@ class Innovation:
         return self._kernels.scatter(posterior)
 
 
+@top_level
 class RobustUpdate(ABC):
     """Turns a prediction and a reading into a posterior and diagnostics.
 

@@ -4,16 +4,17 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.values import Value
-from ssm.logs._anchors import anchors_beside, positions_of, read_survey
-from ssm.logs._clock import Clock
-from ssm.logs._columns import Columns, checked, matching
-from ssm.logs._errors import LogError, column_option, listed, option, shown
-from ssm.logs._plausible import check_scale, range_or_toa
+from ssm.core.errors import LogError
+from ssm.core.support.files import Source, anchors_beside
+from ssm.core.support.values import Value
+from ssm.logs._cells.clock import LogClock
 from ssm.logs._progress import progress_bar
-from ssm.logs._readings import SATELLITE, read_rows
-from ssm.logs._table import Table, open_table
-from ssm.logs._text import Source
+from ssm.logs._reading.anchors import positions_of, read_survey
+from ssm.logs._reading.columns import Columns, checked, matching
+from ssm.logs._reading.plausible import check_scale, range_or_toa
+from ssm.logs._reading.readings import SATELLITE, read_rows
+from ssm.logs._reading.table import Table, open_table
+from ssm.logs._wording import column_option, listed, option, shown
 
 # The columns that each kind needs, besides t, anchor and value.
 KINDS = {"tdoa": ("reference",), "range": (), "toa": (), "pseudorange": SATELLITE}
@@ -66,7 +67,7 @@ class Log(Value):
     notes: tuple[str, ...]
     source: str
     lines: NDArray[np.int64]
-    clock: Clock
+    clock: LogClock
     _headers: tuple[str, ...] = ()
 
 

@@ -4,15 +4,15 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.values import Value
-from ssm.logs._clock import Clock
-from ssm.logs._columns import Columns, checked
+from ssm.core.support.files import Source
+from ssm.core.support.values import Value
+from ssm.logs._cells.clock import LogClock
+from ssm.logs._cells.numbers import Numbers
+from ssm.logs._cells.stamps import NO_TIME, Stamps
 from ssm.logs._log import TRUTH_COLUMNS, Log, check_mapping
-from ssm.logs._numbers import Numbers
-from ssm.logs._rows import Arrays, complete_rows, joined, sort_rows
-from ssm.logs._stamps import NO_TIME, Stamps
-from ssm.logs._table import open_table
-from ssm.logs._text import Source
+from ssm.logs._reading.columns import Columns, checked
+from ssm.logs._reading.rows import Arrays, complete_rows, joined, sort_rows
+from ssm.logs._reading.table import open_table
 
 
 @attrs.frozen(slots=False, kw_only=True, eq=False)
@@ -92,5 +92,5 @@ def read_truth(
     return Truth(times=times, positions=positions, skipped=skipped, notes=tuple(notes))
 
 
-def _is_local(clock: Clock) -> bool:
+def _is_local(clock: LogClock) -> bool:
     return clock.separator is not None and not clock.zone

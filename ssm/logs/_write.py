@@ -1,11 +1,10 @@
-"""Writing tables, and making sure beforehand that doing so destroys nothing."""
+"""Writing tables."""
 
 import gzip
 import os
 import re
-import stat
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
 from pathlib import Path
 from typing import IO, Any
@@ -13,11 +12,10 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.files import replacing
-from ssm.logs._anchors import anchors_beside
-from ssm.logs._clock import Clock
-from ssm.logs._errors import refusal, unwritable
-from ssm.logs._text import Source, name_of, path_of
+from ssm.core.errors import unwritable
+from ssm.core.support.files import replacing
+from ssm.core.support.outputs import output_name
+from ssm.logs._cells.clock import LogClock
 
 _CELLS = 100_000
 # Six decimals from 1 up, six digits below it, nothing for NaN.
@@ -26,7 +24,7 @@ _FORMATS = np.array(["%.6f", "%.6g", "%.0s", "%s"], dtype=object)
 
 def write_table(
     destination: str | os.PathLike[str] | IO[str],
-    clock: Clock,
+    clock: LogClock,
     times: NDArray[np.float64],
     columns: Mapping[str, NDArray[Any]],
 ) -> None:
@@ -52,7 +50,7 @@ def write_table(
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise unwritable(_output_name(destination), error) from None
+        raise unwritable(output_name(destination), error) from None
 
 
 def _quoted(text: str) -> str:
@@ -61,7 +59,7 @@ def _quoted(text: str) -> str:
 
 
 def _pieces(
-    clock: Clock, times: NDArray[np.float64], columns: Mapping[str, NDArray[Any]]
+    clock: LogClock, times: NDArray[np.float64], columns: Mapping[str, NDArray[Any]]
 ) -> Iterator[str]:
     yield ",".join(["t", *map(_quoted, columns)]) + "\n"
     clock, step = clock.fitting(times), _CELLS // (len(columns) + 1) + 1
@@ -79,51 +77,3 @@ def _pieces(
                 cells[:, place] = part.astype(np.int64) if part.dtype == bool else part
         template = "\n".join(map(",".join, _FORMATS[styles].tolist())) + "\n"
         yield template % tuple(cells.ravel().tolist())
-
-
-def check_outputs(outputs: Iterable[Source | None], inputs: Iterable[Source | None]) -> None:
-    """Refuse outputs that cannot be written, or would overwrite an input or each other.
-
-    None is ignored, and "-" is the standard stream. An anchors.csv beside an input is an input.
-    """
-    sources = [source for source in inputs if source is not None]
-    sources += [path for path in map(anchors_beside, sources) if path]
-    taken = {_identity(source, sys.stdin): f"the input {name_of(source)}" for source in sources}
-    for output in outputs:
-        if output is None:
-            continue
-        name, identity = _output_name(output), _identity(output, sys.stdout)
-        if identity is not None and identity in taken:
-            cause = f"this output is the same file as {taken[identity]}"
-            raise refusal(name, None, cause, "Choose another name for it")
-        taken[identity] = f"the output {name}"
-        if (path := path_of(output)) is not None and (obstacle := _obstacle(path)):
-            raise refusal(name, None, obstacle, "Name a file in a folder that you can write to")
-
-
-def _output_name(output: Source) -> str:
-    return "standard output" if output == "-" else name_of(output)
-
-
-def _identity(file: Any, standard: IO[str]) -> object:
-    """Return what all names of a file share, or None for pipes and devices, which lose nothing."""
-    path = path_of(file)
-    try:
-        status = os.stat((standard if file == "-" else file).fileno() if path is None else path)
-    except (OSError, ValueError, AttributeError):
-        return None if path is None else os.path.normcase(os.path.realpath(path))
-    return (status.st_dev, status.st_ino) if stat.S_ISREG(status.st_mode) else None
-
-
-def _obstacle(path: str) -> str | None:
-    if os.path.isdir(path) or not os.path.basename(path):
-        return "this output is a folder"
-    if os.path.exists(path):
-        if not os.access(path, os.W_OK):
-            return "this output is read-only"
-        if not os.path.isfile(path):
-            return None
-    folder = os.path.dirname(os.path.realpath(path))
-    if not os.path.isdir(folder):
-        return f"the folder {folder} does not exist"
-    return None if os.access(folder, os.W_OK | os.X_OK) else f"the folder {folder} is read-only"

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 from numpy.typing import ArrayLike
 
-from ssm.core.checks import Array
+from ssm.core.support.checks import Array
 from ssm.plot._view import Known, Path, Result, anchors_of, axes_for, path_of, thinned
 
 ELLIPSES = 60

@@ -1,15 +1,10 @@
 """All the pictures of one track, on one page."""
 
-import os
-import warnings
 from collections.abc import Mapping
 
-from matplotlib import rc_context
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ssm.core.files import replacing
-from ssm.logs._errors import unwritable
 from ssm.plot._map import plot_track
 from ssm.plot._series import plot_error, plot_faults, plot_residuals
 from ssm.plot._view import Known, Result
@@ -51,17 +46,3 @@ def report(
         ax.set_xlabel("")
     right.align_ylabels()
     return figure
-
-
-def save(figure: Figure, path: str | os.PathLike[str]) -> None:
-    """Write a figure whole or not at all, with its text still text in an SVG."""
-    try:
-        with (
-            replacing(path) as scratch,
-            rc_context({"svg.fonttype": "none"}),
-            warnings.catch_warnings(),
-        ):
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            figure.savefig(scratch)
-    except OSError as error:
-        raise unwritable(os.fspath(path), error) from None

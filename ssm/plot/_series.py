@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from ssm.core.checks import Array
+from ssm.core.support.checks import Array
 from ssm.logs import LogTrack
 from ssm.plot._view import Known, Result, axes_for, elapsed, names_of, path_of, thinned
 

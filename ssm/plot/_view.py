@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from ssm.core.checks import Array, as_array, as_matrix
+from ssm.core.support.checks import Array, as_array, as_matrix
 from ssm.core.track import Track
 from ssm.logs import LogTrack, Truth
 

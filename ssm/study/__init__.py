@@ -1,9 +1,11 @@
 """Simulation, metrics, Monte Carlo comparison and fitting."""
 
+from ssm.core.support.publishing import publish as _publish
 from ssm.study._compare import compare
 from ssm.study._fit import Fit, fit
 from ssm.study._metrics import Consistency, nees, nis, precision_recall, rmse
 from ssm.study._outliers import Outliers
+from ssm.study._reproduce import reproduce
 from ssm.study._scenario import Scenario, paper_scenario
 from ssm.study._simulate import Simulation, oracle, simulate
 
@@ -20,6 +22,9 @@ __all__ = [
     "oracle",
     "paper_scenario",
     "precision_recall",
+    "reproduce",
     "rmse",
     "simulate",
 ]
+
+_publish(__name__)

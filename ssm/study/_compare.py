@@ -8,9 +8,9 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from ssm.core.checks import check_count, finite
-from ssm.core.describe import declared, require_methods
-from ssm.core.parallel import map_in_order, worker_count
+from ssm.core.binding.describe import declared, require_methods
+from ssm.core.support.checks import check_count, finite
+from ssm.core.support.parallel import map_in_order, worker_count
 from ssm.core.track import Track
 from ssm.core.update import RobustUpdate
 from ssm.filters import Filter

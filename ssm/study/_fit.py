@@ -10,11 +10,11 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ssm.core.checks import Array, as_number, check_count
 from ssm.core.errors import FilterError
 from ssm.core.gaussian import Gaussian
 from ssm.core.measurement import Measurement
-from ssm.core.values import Value
+from ssm.core.support.checks import Array, as_number, check_count
+from ssm.core.support.values import Value
 from ssm.filters import Filter, MixtureUpdate, StandardUpdate
 
 _REACH = math.log(1e12)

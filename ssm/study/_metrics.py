@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ssm.core.checks import Array, as_indices, as_number, finite
 from ssm.core.sensor import SensorModel
+from ssm.core.support.checks import Array, as_indices, as_number, finite
+from ssm.core.support.values import Value, contents
 from ssm.core.track import Track
-from ssm.core.values import Value, contents
 from ssm.study._simulate import wrapped
 
 _SINGULAR = 1e-12

@@ -8,14 +8,14 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core import fields
-from ssm.core.binding import covariance_from
-from ssm.core.checks import NOT_NEGATIVE, Array, one_each, within
-from ssm.core.describe import fault_sources
+from ssm.core.binding.describe import fault_sources
+from ssm.core.binding.methods import covariance_from
 from ssm.core.gaussian import matrix_root
 from ssm.core.noise import NoiseModel
 from ssm.core.sensor import SensorModel
-from ssm.core.values import Value
+from ssm.core.support import fields
+from ssm.core.support.checks import NOT_NEGATIVE, Array, one_each, within
+from ssm.core.support.values import Value
 
 # Each has unit variance.
 _DRAWS: dict[str, Callable[[np.random.Generator, tuple[int, int]], Array]] = {

@@ -7,14 +7,14 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ssm.core import fields
-from ssm.core.checks import Array, as_number, check_count, finite, frozen
-from ssm.core.describe import require_methods, state_size
+from ssm.core.binding.describe import require_methods, state_size
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.gaussian import Gaussian
 from ssm.core.noise import NoiseModel
 from ssm.core.sensor import SensorModel
-from ssm.core.values import Value
+from ssm.core.support import fields
+from ssm.core.support.checks import Array, as_number, check_count, finite, frozen
+from ssm.core.support.values import Value
 from ssm.filters import Filter, StandardUpdate
 from ssm.models import CoordinatedTurn
 from ssm.sensors import TDOA, zigzag

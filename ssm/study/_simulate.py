@@ -7,13 +7,13 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.binding import call_user, covariance_from, returned
-from ssm.core.checks import Array, check_count, frozen
-from ssm.core.describe import declared, reading_angles
+from ssm.core.binding.describe import declared, reading_angles
+from ssm.core.binding.methods import call_user, covariance_from, returned
 from ssm.core.errors import ModelError
 from ssm.core.gaussian import Gaussian, matrix_root
+from ssm.core.support.checks import Array, check_count, frozen
+from ssm.core.support.values import Value, contents, trusted
 from ssm.core.track import Track
-from ssm.core.values import Value, contents, trusted
 from ssm.filters import Filter
 from ssm.study._outliers import Outliers
 from ssm.study._scenario import Scenario

@@ -10,6 +10,7 @@ if _util.find_spec("hypothesis") is None:
         "ssm.testing needs hypothesis; install it with: pip install hypothesis", name="hypothesis"
     )
 
+from ssm.core.support.publishing import publish as _publish
 from ssm.testing._integrator import check_integrator
 from ssm.testing._models import check_dynamics, check_sensor
 from ssm.testing._noise import check_noise
@@ -27,3 +28,5 @@ __all__ = [
     "gaussians",
     "readings",
 ]
+
+_publish(__name__)

@@ -9,11 +9,11 @@ import numpy as np
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
-from ssm.core.binding import call_user
-from ssm.core.checks import Array, check_count
+from ssm.core.binding.methods import call_user
 from ssm.core.errors import FilterError
 from ssm.core.gaussian import Gaussian
-from ssm.core.values import trusted
+from ssm.core.support.checks import Array, check_count
+from ssm.core.support.values import trusted
 
 
 def label(component: Any, method: str) -> str:

@@ -6,9 +6,7 @@ import numpy as np
 from hypothesis import strategies as st
 from numpy.typing import ArrayLike
 
-from ssm.core.binding import bind, inputs_taken, new_evaluation, returned
-from ssm.core.checks import Array, as_covariance, as_vector, check_count
-from ssm.core.describe import (
+from ssm.core.binding.describe import (
     declared,
     fault_sources,
     nominal_covariance,
@@ -16,10 +14,12 @@ from ssm.core.describe import (
     state_names,
     state_size,
 )
+from ssm.core.binding.methods import bind, inputs_taken, new_evaluation, returned
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.gaussian import Gaussian, matrix_root
 from ssm.core.sensor import SensorModel
-from ssm.filters._pairing import check_control
+from ssm.core.support.checks import Array, as_covariance, as_vector, check_count
+from ssm.filters._engine.pairing import check_control
 from ssm.testing._contract import (
     as_failures,
     call_twice,

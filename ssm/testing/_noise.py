@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from hypothesis import strategies as st
 
-from ssm.core.binding import call_user, returned
-from ssm.core.checks import Array, as_vector, one_each
-from ssm.core.describe import nominal_covariance
-from ssm.core.indicators import checked_rate
+from ssm.core.binding.describe import nominal_covariance
+from ssm.core.binding.indicators import checked_rate
+from ssm.core.binding.methods import call_user, returned
 from ssm.core.noise import IndicatorNoise, NoiseModel
 from ssm.core.sensor import SensorModel
+from ssm.core.support.checks import Array, as_vector, one_each
 from ssm.sensors import TDOA, zigzag
 from ssm.testing._contract import (
     as_failures,

@@ -3,8 +3,8 @@
 import numpy as np
 from hypothesis import strategies as st
 
-from ssm.core.checks import Array, as_number, check_count
 from ssm.core.gaussian import Gaussian
+from ssm.core.support.checks import Array, as_number, check_count
 
 
 def generators() -> st.SearchStrategy[np.random.Generator]:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from hypothesis import strategies as st
 
-from ssm.core.checks import Array, as_covariance, check_count
-from ssm.core.describe import require_methods
+from ssm.core.binding.describe import require_methods
 from ssm.core.gaussian import Gaussian, matrix_root
+from ssm.core.support.checks import Array, as_covariance, check_count
+from ssm.core.support.values import contents
 from ssm.core.track import Track
 from ssm.core.update import Correction, Innovation, RobustUpdate
-from ssm.core.values import contents
 from ssm.filters import Filter
 from ssm.models import RandomWalk
 from ssm.sensors import LinearSensor

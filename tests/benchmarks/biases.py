@@ -4,8 +4,8 @@ import sys
 
 import attrs
 
-from ssm.logs._plan import plan_for
-from ssm.logs._track import follow
+from ssm.logs._tracking.plan import plan_for
+from ssm.logs._tracking.track import follow
 from tests.benchmarks.report import table
 from tests.recordings import ABSENT, FOLDER, RECORDINGS, SHORT_NAMES, load, median_nees
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from ssm import Gaussian, Measurement
-from ssm.core.values import FORMAT
+from ssm.core.support.values import FORMAT
 from ssm.filters import EMORF2, Unscented
 from ssm.models import (
     BinaryIndicatorNoise,

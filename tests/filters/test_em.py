@@ -10,9 +10,9 @@ from scipy import stats
 from ssm import Filter, Gaussian
 from ssm.core.native import Matrix
 from ssm.filters import EMORF, EMORF2, Cubature
-from ssm.filters._kernels.work import new_work
-from ssm.filters._transforms import new_transform
-from ssm.filters._update import Setting
+from ssm.filters._conditioning.work import new_work
+from ssm.filters._integrators.binding import new_transform
+from ssm.filters._updates.base import Setting
 from ssm.models import BinaryIndicatorNoise, GammaIndicatorNoise, LinearDynamics
 from ssm.sensors import LinearSensor
 from tests.filters import literal

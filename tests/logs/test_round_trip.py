@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ssm.logs._clock import Clock
+from ssm.logs._cells.clock import LogClock
 from ssm.logs._write import write_table
 from tests.logs.files import read
 
@@ -25,9 +25,9 @@ STYLES = st.fixed_dictionaries(
 )
 CLOCKS = st.sampled_from(
     [
-        Clock(),
-        Clock(origin=1_700_000_000, shift=3),
-        Clock(origin=1_700_000_000, separator="T", zone="+05:30", offset=19800),
+        LogClock(),
+        LogClock(origin=1_700_000_000, shift=3),
+        LogClock(origin=1_700_000_000, separator="T", zone="+05:30", offset=19800),
     ]
 )
 

@@ -6,14 +6,15 @@ import sys
 import numpy as np
 import pytest
 
+from ssm.core.support.outputs import check_outputs
 from ssm.logs import LogError
-from ssm.logs._clock import Clock
-from ssm.logs._write import check_outputs, write_table
+from ssm.logs._cells.clock import LogClock
+from ssm.logs._write import write_table
 
 
 def written(times, columns):
     text = io.StringIO()
-    write_table(text, Clock(decimals=1), np.array(times), columns)
+    write_table(text, LogClock(decimals=1), np.array(times), columns)
     return list(csv.reader(io.StringIO(text.getvalue())))
 
 
@@ -33,7 +34,7 @@ def test_a_header_reads_back(name):
 
 def test_a_long_gzipped_table(tmp_path):
     times = np.arange(60_000) / 4
-    write_table(tmp_path / "out.csv.gz", Clock(), times, {"x": -times})
+    write_table(tmp_path / "out.csv.gz", LogClock(), times, {"x": -times})
     with gzip.open(tmp_path / "out.csv.gz", "rt") as file:
         np.testing.assert_array_equal(
             np.loadtxt(file, delimiter=",", skiprows=1).T, [times, -times]
@@ -47,7 +48,7 @@ def test_an_interrupted_write_keeps_the_old_file(tmp_path):
 
     (out := tmp_path / "out.csv").write_text("old")
     with pytest.raises(KeyboardInterrupt):
-        write_table(out, Clock(), np.zeros(1), {"x": np.array([Interrupting()])})
+        write_table(out, LogClock(), np.zeros(1), {"x": np.array([Interrupting()])})
     assert (out.read_text(), list(tmp_path.iterdir())) == ("old", [out])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ssm import Correction, Gaussian, Moments, NoiseModel, Quadrature, compiled
-from ssm.core.values import trusted
+from ssm.core.support.values import trusted
 from ssm.filters import Cubature, Unscented
 from ssm.testing import check_dynamics, check_integrator, check_noise, check_sensor, check_update
 from tests.filters.catalog import PlainCubature, PlainKalman

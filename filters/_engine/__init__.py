@@ -1,0 +1,1 @@
+"""The Python side of a run: checking the input, allocating, and reading out the results."""

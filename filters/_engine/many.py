@@ -1,0 +1,70 @@
+"""One worker's share of `Filter.run_many`."""
+
+import contextlib
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ssm.core.errors import FilterError
+from ssm.core.gaussian import Gaussian
+from ssm.core.native import Hook, Matrix
+from ssm.core.support.checks import as_array
+from ssm.core.track import Track
+from ssm.filters._engine.batch import Batch, as_start, from_arrays
+from ssm.filters._engine.run import check_prior, start_of
+from ssm.filters._loop.records import Records, filter_records
+from ssm.filters._loop.table import MEAN, TIME
+
+if TYPE_CHECKING:
+    from ssm.filters._filter import Filter
+
+
+class Record(NamedTuple):
+    number: int
+    prior: Gaussian
+    readings: Any
+    controls: Any
+
+
+def run_records(tracker: "Filter", times: Any, start: Any, records: list[Record]) -> list[Track]:
+    shapes = {getattr(record.readings, "shape", None) for record in records}
+    alike = len(shapes) == 1 and None not in shapes and len(records[0].readings)
+    if alike and not tracker._holds_the_gil and all(r.controls is None for r in records):
+        # If anything fails, running them one by one says which record did.
+        with contextlib.suppress(FilterError, ValueError):
+            return _together(tracker, times, as_start(start), records)
+    tracks = []
+    for number, prior, readings, controls in records:
+        try:
+            tracks.append(tracker.run(prior, readings, times=times, start=start, controls=controls))
+        except (FilterError, ValueError) as error:
+            raise type(error)(f"record {number}: {error}") from error.__cause__
+    return tracks
+
+
+def _together(
+    tracker: "Filter", times: Any, start: float | None, records: list[Record]
+) -> list[Track]:
+    signature, engine = tracker._pool.take(tracker)
+    layout, channels, count = engine.layout, engine.channels, len(records)
+    times = from_arrays(tracker.dynamics, channels, records[0].readings, times, start, None).times
+    priors = np.zeros((count, MEAN + layout.size + layout.size**2))
+    priors[:, TIME] = start_of(times, start)
+    for row, record in zip(priors, records, strict=True):
+        check_prior(record.prior, layout.size)
+        row[layout.mean], row[layout.cov] = record.prior.mean, record.prior.cov.ravel()
+    readings = np.concatenate([as_array(record.readings, "readings") for record in records])
+    batch = Batch(np.tile(times, count), np.ascontiguousarray(readings.reshape(-1, channels)))
+    rows = np.empty((len(batch.times), layout.length))
+    settings = Records(
+        line=engine.line,
+        forward=engine.forward,
+        steps=len(times),
+        priors=Matrix.of(priors),
+        first_learned=Matrix.of(engine.fresh["learned"]),
+    )
+    engine.load(batch, rows)
+    engine.sweep(Hook.to(filter_records, settings), 0, None, backward=False)
+    engine.unload()
+    tracker._pool.give_back(signature, engine)
+    return [layout.track(part) for part in rows.reshape(count, len(times), -1)]

@@ -1,0 +1,82 @@
+"""Checking that a filter's parts fit a sensor, before anything is compiled."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ssm.core.binding.describe import (
+    declared,
+    fault_sources,
+    nominal_covariance,
+    reading_angles,
+    require_methods,
+    state_names,
+    state_size,
+    takes_control,
+)
+from ssm.core.binding.methods import CONTROL_LIMIT, is_built_in
+from ssm.core.support.checks import Array, is_invertible
+from ssm.filters._updates.base import BuiltInUpdate
+from ssm.models._faults import stray_channels
+
+if TYPE_CHECKING:
+    from ssm.filters._filter import Filter
+
+CHANNEL_LIMIT = 4096
+
+
+class Pairing(NamedTuple):
+    names: tuple[str, ...]
+    state_angles: tuple[int, ...]
+    covariance: Array
+    sources: Array
+    strays: NDArray[np.intp]
+    reading_angles: tuple[int, ...]
+    common_offset: bool
+
+
+def pair(tracker: "Filter", sensor: Any) -> Pairing:
+    """Return what the models declare, or raise the reason why they cannot work together."""
+    dynamics, update = tracker.dynamics, tracker.update
+    require_methods(sensor, "sensor", "measure", "covariance")
+    size = state_size(dynamics)
+    if is_built_in(sensor, "measure"):
+        sensor._check_state(size, dynamics)
+        if sensor._channels > CHANNEL_LIMIT:
+            raise ValueError(
+                f"sensor has {sensor._channels} channels; the limit is {CHANNEL_LIMIT}"
+            )
+    covariance = nominal_covariance(sensor)
+    channels = len(covariance)
+    check_noise(update, covariance, f"the covariance of {type(sensor).__name__}")
+    sources, state_angles = fault_sources(sensor, channels), declared(dynamics, "angles", size)
+    strays = stray_channels(sources)
+    if isinstance(update, BuiltInUpdate):
+        update._check_sensor(channels, sources.shape[1] + len(strays))
+    angles = reading_angles(sensor, channels, state_angles)
+    common_offset = bool(getattr(sensor, "common_offset", False))
+    if common_offset and angles:
+        raise ValueError(f"{type(sensor).__name__} cannot have both angles and a common_offset")
+    names = state_names(dynamics, size)
+    return Pairing(names, state_angles, covariance, sources, strays, angles, common_offset)
+
+
+def check_noise(update: Any, covariance: Array, name: str) -> None:
+    if getattr(update, "_inverts_noise", False) and not is_invertible(covariance):
+        raise ValueError(
+            f"{type(update).__name__} needs the inverse of R, but {name} is singular; give every "
+            "channel some noise of its own (for a ring of TDOA pairs, channel_variance), "
+            "or use StandardUpdate"
+        )
+
+
+def check_control(dynamics: Any, size: int) -> None:
+    if size > CONTROL_LIMIT:
+        raise ValueError(f"control has {size} components; the limit is {CONTROL_LIMIT}")
+    if is_built_in(dynamics, "propagate"):
+        dynamics._check_control(size)
+    elif not takes_control(dynamics):
+        raise ValueError(
+            f"control was given, but {type(dynamics).__name__}.propagate has no parameter for it"
+        )

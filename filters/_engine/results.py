@@ -1,0 +1,94 @@
+"""Reading `Track`s and `Step`s out of the rows that the kernels write."""
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from ssm.core.support.checks import Array
+from ssm.core.support.values import trusted
+from ssm.core.track import Step, Track
+from ssm.filters._loop import table as column
+
+
+class Layout:
+    """Where each result lies in a row.
+
+    `faults` counts the columns that a track shows, and all that the smoother needs.
+    """
+
+    def __init__(
+        self,
+        names: tuple[str, ...],
+        angles: tuple[int, ...],
+        width: int,
+        faults: tuple[int, int],
+        learned: Sequence[str],
+    ) -> None:
+        self.names, self.angles, self.size = names, angles, len(names)
+        lengths = [column.MEAN, self.size, self.size**2, width, width, width, faults[0]]
+        ends = list(accumulate(lengths))
+        self.mean, self.cov, self.innovations, self.outliers, self.weights, self.faults = (
+            slice(start, end) for start, end in pairwise(ends)
+        )
+        start = ends[-2] + faults[1]
+        self.learned = [(name, start + index) for index, name in enumerate(learned)]
+        self.length = start + len(learned)
+
+    def track(self, rows: Array) -> Track:
+        track: Track = trusted(
+            Track,
+            times=rows[:, column.TIME],
+            means=rows[:, self.mean],
+            covs=rows[:, self.cov].reshape(-1, self.size, self.size),
+            innovations=rows[:, self.innovations],
+            outliers=rows[:, self.outliers],
+            weights=rows[:, self.weights],
+            faults=rows[:, self.faults],
+            log_likelihoods=rows[:, column.LOG_LIKELIHOOD],
+            nis=rows[:, column.NIS],
+            iterations=rows[:, column.ITERATIONS].astype(np.int64),
+            converged=rows[:, column.CONVERGED].astype(bool),
+            locked_out=rows[:, column.LOCKED_OUT].astype(bool),
+            learned={name: rows[:, index] for name, index in self.learned},
+            names=self.names,
+            angles=self.angles,
+        )
+        return track
+
+    def step(self, row: Array) -> Step:
+        numbers = row[: column.MEAN].tolist()
+        step: Step = trusted(
+            Step,
+            time=numbers[column.TIME],
+            mean=row[self.mean],
+            cov=row[self.cov].reshape(self.size, self.size),
+            innovation=row[self.innovations],
+            outliers=row[self.outliers],
+            weights=row[self.weights],
+            faults=row[self.faults],
+            log_likelihood=numbers[column.LOG_LIKELIHOOD],
+            nis=numbers[column.NIS],
+            iterations=int(numbers[column.ITERATIONS]),
+            converged=numbers[column.CONVERGED] != 0,
+            locked_out=numbers[column.LOCKED_OUT] != 0,
+            learned={name: row.item(index) for name, index in self.learned},
+        )
+        return step
+
+
+def joined(tracks: Sequence[Track]) -> Track:
+    """Chain tracks. Those with fewer channels or sources are padded with missing ones."""
+    if len(tracks) == 1:
+        return tracks[0]
+    first, fields = tracks[0], {}
+    ends = list(accumulate((len(track) for track in tracks), initial=0))
+    for name, sample in first._arrays().items():
+        parts = [getattr(track, name) for track in tracks]
+        shape = (ends[-1], *max(part.shape[1:] for part in parts))
+        fields[name] = np.full(shape, np.nan if name == "innovations" else 0, sample.dtype)
+        for part, start in zip(parts, ends, strict=False):
+            fields[name][start:][tuple(map(slice, part.shape))] = part
+    learned = {name: np.concatenate([t.learned[name] for t in tracks]) for name in first.learned}
+    track: Track = trusted(Track, **fields, learned=learned, names=first.names, angles=first.angles)
+    return track

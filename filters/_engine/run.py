@@ -1,0 +1,99 @@
+"""Filtering and smoothing a whole record, which may pass through several sensors' engines."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ssm.core.gaussian import Gaussian
+from ssm.core.native import Hook
+from ssm.core.support.checks import Array
+from ssm.core.track import Track
+from ssm.filters._engine.batch import Batch
+from ssm.filters._engine.engine import Belief, Engine, Progress
+from ssm.filters._engine.results import joined
+from ssm.filters._loop.hindsight import replay_rows, revisit_rows, smooth_rows
+
+HINDSIGHT_PASSES = 5
+"""The most times that the smoother decides the outliers again."""
+
+
+def check_prior(prior: Any, size: int) -> None:
+    if not isinstance(prior, Gaussian):
+        raise TypeError(f"prior must be a Gaussian(mean, cov), not {type(prior).__name__}")
+    if len(prior.mean) != size:
+        raise ValueError(f"prior has shape {prior.mean.shape}, but the dynamics need ({size},)")
+
+
+def start_of(times: Array, start: float | None) -> float:
+    """Return when the prior holds."""
+    first = float(times[0]) if len(times) else start or 0.0
+    if start is not None and start > first:
+        raise ValueError(f"start is {start}, which is after the first reading at t={first}")
+    return first if start is None else start
+
+
+class Run:
+    """Batches in time order, each with the engine of its sensor and the rows of its results."""
+
+    def __init__(
+        self,
+        prior: Gaussian,
+        start: float | None,
+        batches: Sequence[tuple[Engine, Batch]],
+        progress: Progress | None = None,
+    ) -> None:
+        check_prior(prior, batches[0][0].layout.size)
+        self._prior = Belief(start_of(batches[0][1].times, start), prior.mean, prior.cov)
+        self._progress = progress
+        self._parts, step = [], 0
+        for engine, batch in batches:
+            rows = np.empty((len(batch.times), engine.layout.length))
+            self._parts.append((engine, batch, rows, step))
+            step += len(rows)
+        self._steps = step
+        for engine in {engine for engine, _ in batches}:
+            engine.memory = engine.fresh
+
+    def _sweep(
+        self, hook: Callable[[Engine], Hook], belief: Belief, backward: bool = False
+    ) -> None:
+        """Run one pass over all batches, handing the belief from engine to engine."""
+        previous = None
+        for engine, batch, rows, step in self._parts[:: -1 if backward else 1]:
+            if engine is not previous:
+                engine.belief = previous.belief if previous else belief
+            if backward and previous:
+                control = previous.line.motion.moving.job.control.vector
+                engine.line.motion.moving.job.control.fill(control)
+            engine.load(batch, rows)
+            try:
+                engine.sweep(hook(engine), step, self._progress, backward)
+            finally:
+                engine.unload()
+            previous = engine
+
+    def _backward(self) -> None:
+        self._sweep(lambda e: Hook.to(smooth_rows, e.hindsight), self._parts[-1][0].belief, True)
+
+    def filter(self) -> "Run":
+        self._sweep(lambda engine: engine.forward, self._prior)
+        return self
+
+    def smooth(self) -> "Run":
+        """Filter and smooth; then, while it changes anything, decide again and repeat."""
+        self.filter()._backward()
+        for _ in range(HINDSIGHT_PASSES if self._parts[0][0].binding.hindsight else 0):
+            before = [rows[:, engine.layout.outliers].copy() for engine, _, rows, _ in self._parts]
+            self._sweep(lambda e: Hook.to(revisit_rows, e.hindsight), self._prior)
+            self._sweep(lambda e: Hook.to(replay_rows, e.hindsight), self._prior)
+            self._backward()
+            if all(
+                np.abs(rows[:, engine.layout.outliers] - old).max(initial=0.0) < 0.01
+                for (engine, _, rows, _), old in zip(self._parts, before, strict=True)
+            ):
+                break
+        return self
+
+    def track(self) -> Track:
+        return joined([engine.layout.track(rows) for engine, _, rows, _ in self._parts])

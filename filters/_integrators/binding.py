@@ -1,0 +1,158 @@
+"""Setting up a `Transform` for any integrator and any model."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ssm.core.binding.methods import bind, call_user, is_built_in, new_evaluation, returned
+from ssm.core.errors import ModelError
+from ssm.core.gaussian import Gaussian
+from ssm.core.integrator import Moments, Quadrature
+from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, python_hook
+from ssm.core.support.checks import Array, as_matrix, as_vector
+from ssm.core.support.values import trusted
+from ssm.filters._integrators.transform import (
+    Points,
+    Tangent,
+    Transform,
+    expect,
+    linearize,
+    sum_over_points,
+)
+
+POINT_LIMIT = 250_000
+VALUE_LIMIT = 50_000_000
+"""The most points × channels. A filter holds several arrays of that size."""
+
+
+def checked_rule(integrator: Any, size: int, width: int) -> tuple[Array, Array, Array]:
+    """Return an integrator's points and both its weights, with the origin first."""
+    name = f"{type(integrator).__name__}.rule({size})"
+    rule = Quadrature(*integrator.rule(size))
+    points = as_matrix(rule.points, f"the points of {name}")
+    weights = as_vector(rule.weights, f"the weights of {name}")
+    cov_weights = weights if rule.cov_weights is None else as_vector(rule.cov_weights, name)
+    if points.shape != (len(weights), size) or cov_weights.shape != weights.shape:
+        raise ValueError(f"{name} has points of shape {points.shape} and weights {weights.shape}")
+    if len(points) * width > VALUE_LIMIT:
+        raise ValueError(
+            f"{name} has {len(points):,} points, too many for {width} channels; "
+            "use a smaller rule, or pass the channels as several Measurements"
+        )
+    tolerance = 1e-9 * np.abs(weights).sum()
+    errors = [weights.sum() - 1, weights @ points, cov_weights * points.T @ points - np.eye(size)]
+    if any(np.abs(error).max() > tolerance for error in errors):
+        raise ValueError(f"{name} must have weights that sum to 1, zero mean and unit covariance")
+    if points[0].any():
+        return np.vstack([np.zeros(size), points]), np.r_[0.0, weights], np.r_[0.0, cov_weights]
+    return points, weights, cov_weights
+
+
+def new_transform(
+    integrator: Any,
+    model: Any,
+    method: str,
+    shape: tuple[int, int],
+    angles: Sequence[int] = (),
+    *,
+    by_kernel: bool = False,
+) -> Transform:
+    """Join an integrator to a model's `method`, which maps shape[0] components to shape[1]."""
+    size, width = shape
+    by_kernel = by_kernel or is_built_in(integrator, "moments")
+    by_points = by_kernel and hasattr(integrator, "rule")
+    if by_points:
+        unit, mean_weights, weights = checked_rule(integrator, size, width)
+    else:
+        unit = np.eye(size if by_kernel else size + width, size)
+        weights = np.ones(len(unit))
+    job = new_evaluation(max(len(unit), 4 * size + 1), size, width)
+    transform = Transform(
+        integrate=Hook.nothing(),
+        function=bind(model, method, job),
+        job=job,
+        angles=Indices.of(list(angles)),
+        is_sensor=method == "measure",
+        unit=Matrix.of(unit),
+        weights=Matrix.of(weights),
+        weighted_unit=Matrix.of(weights[:, None] * unit),
+        mean=Matrix(1, size),
+        root=Matrix(size, size),
+        centre=Matrix(1, width),
+        spread=Matrix(len(unit), width),
+    )
+    if by_points:
+        points = Points(mean_weights=Matrix.of(mean_weights), shift=Matrix(1, width))
+        transform.integrate = Hook.to(sum_over_points, points)
+    elif by_kernel:
+        tangent = Tangent(
+            jacobian=bind(model, "jacobian", job),
+            offsets=Matrix(4 * size + 1, width),
+            slope=Matrix(size, width),
+        )
+        transform.integrate = Hook.to(linearize, tangent)
+    else:
+        transform.integrate = python_hook(functools.partial(_by_moments, integrator, transform))
+    return transform
+
+
+def _by_moments(integrator: Any, transform: Transform) -> None:
+    """Ask for μ, U and C. The spread is then A = root⁻ᵀ C, above a root of U − AᵀA."""
+    job, root, angles = transform.job, transform.root.array, transform.angles.vector
+    mean, width = transform.mean.vector.copy(), len(transform.centre.vector)
+    capacity = 4 * len(mean) + 1
+
+    def raw(states: Array) -> Array:
+        job.states.fill(states)
+        transform.function.run(job)
+        return job.values.array.copy()
+
+    centre = raw(mean[None])[0]
+
+    def function(states: Array) -> Array:
+        """The model, with its angles made continuous around their value at the mean."""
+        states = returned(states, (len(states), len(mean)), "the points of the integrator")
+        values = np.vstack([raw(states[i : i + capacity]) for i in range(0, len(states), capacity)])
+        turns = np.round((values[:, angles] - centre[angles]) / (2 * np.pi))
+        values[:, angles] -= 2 * np.pi * turns * (np.ptp(values[:, angles], axis=0) <= 2 * np.pi)
+        return values
+
+    name = f"{type(integrator).__name__}.moments"
+    gaussian = trusted(Gaussian, mean=mean.copy(), cov=root.T @ root)
+    result = call_user(integrator, "moments", function, gaussian)
+    if not isinstance(result, tuple) or len(result) != 3:
+        raise ModelError(f"{name} must return Moments(mean, cov, cross)")
+    shapes = [(width,), (width, width), (len(mean), width)]
+    centre, cov, cross = map(returned, result, shapes, [name] * 3)
+    slope, live = np.zeros_like(cross), np.diagonal(root) > 0
+    slope[live] = np.linalg.solve(root[np.ix_(live, live)].T, cross[live])
+    rest = cov - slope.T @ slope
+    np.fill_diagonal(rest, np.diagonal(rest).clip(0))
+    units = np.sqrt(np.where(np.diagonal(cov) > 0, np.diagonal(cov), 1.0))
+    values, vectors = np.linalg.eigh(rest / units / units[:, None])
+    transform.centre.fill(centre)
+    transform.spread.fill(np.vstack([slope, (vectors * np.sqrt(values.clip(0))).T * units]))
+
+
+class _Belief(Struct):
+    mean: Matrix
+    cov: Matrix
+
+
+@Entry
+def _expect(belief: _Belief, transform: Transform) -> None:
+    expect(transform, belief.mean, belief.cov)
+
+
+def moments_by_kernel(integrator: Any, model: Any, gaussian: Gaussian, width: int) -> Moments:
+    """Run a built-in integrator's kernel from Python."""
+    shape = (len(gaussian.mean), width)
+    transform = new_transform(integrator, model, "measure", shape, by_kernel=True)
+    belief = _Belief(mean=Matrix.of(gaussian.mean), cov=Matrix.of(gaussian.cov))
+    Hook.to(_expect, belief).run(transform)
+    spread = transform.spread.array
+    cov = transform.weights.vector * spread.T @ spread
+    cross = transform.root.array.T @ transform.weighted_unit.array.T @ spread
+    return Moments(transform.centre.vector.copy(), (cov + cov.T) / 2, cross)

@@ -1,0 +1,133 @@
+"""Pushing a Gaussian through a model."""
+
+import math
+
+from ssm.core.algebra.linalg import add, add_to_rows, cholesky, copy, is_finite, multiply, wrap
+from ssm.core.binding.methods import Evaluation
+from ssm.core.errors import ModelError
+from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel
+
+
+class Transform(Struct):
+    """An integrator applied to one model.
+
+    Given x = mean + rootᵀ z, the hook `integrate` sets `centre` = E f and the rows δₚ of `spread`,
+    such that Cov f = Σ wₚ δₚ δₚᵀ and Cov(z, f) = Σ wₚ zₚ δₚᵀ. The zₚ and wₚ are fixed: they are the
+    rows of `unit`, and `weights`.
+    """
+
+    integrate: Hook
+    function: Hook
+    job: Evaluation
+    angles: Indices
+    is_sensor: bool
+    unit: Matrix
+    weights: Matrix
+    weighted_unit: Matrix
+    mean: Matrix
+    root: Matrix
+    centre: Matrix
+    spread: Matrix
+
+
+@kernel
+def expect(transform: Transform, mean: Matrix, cov: Matrix) -> None:
+    """Integrate the model under N(mean, cov)."""
+    copy(mean, transform.mean)
+    cholesky(cov, transform.root)
+    call(transform.integrate, transform)
+    if not is_finite(transform.centre):
+        if transform.is_sensor:
+            raise ModelError("{sensor}.measure returned NaN or infinity")
+        raise ModelError("{dynamics}.propagate returned NaN or infinity")
+
+
+@kernel
+def _offsets(transform: Transform, out: Matrix) -> None:
+    """Evaluate the points; set `centre` to the first value and `out` to the offsets from it.
+
+    Offsets keep large coordinates exact. An angle that spans more than a turn was not wrapped by
+    the model, so its offsets are right as they are.
+    """
+    values = transform.job.values
+    call(transform.function, transform.job)
+    for j in range(values.cols):
+        transform.centre[j] = values[0, j]
+    add_to_rows(values, -1.0, transform.centre, out)
+    for i in range(transform.angles.cols):
+        j, low, high = transform.angles[i], 0.0, 0.0
+        for row in range(out.rows):
+            low, high = min(low, out[row, j]), max(high, out[row, j])
+        for row in range(out.rows if high - low <= math.tau else 0):
+            out[row, j] = wrap(out[row, j])
+
+
+class Points(Struct):
+    mean_weights: Matrix
+    shift: Matrix
+
+
+@Entry
+def sum_over_points(points: Points, transform: Transform) -> None:
+    """xₚ = mean + rootᵀ zₚ; E f = Σ wₚ f(xₚ); δₚ = f(xₚ) − E f. The first zₚ is 0."""
+    states, spread = transform.job.states, transform.spread
+    multiply(transform.unit, transform.root, states)
+    add_to_rows(states, 1.0, transform.mean, states)
+    _offsets(transform, spread)
+    multiply(points.mean_weights, spread, points.shift)
+    add_to_rows(spread, -1.0, points.shift, spread)
+    add(transform.centre, 1.0, points.shift, transform.centre)
+
+
+class Tangent(Struct):
+    jacobian: Hook
+    offsets: Matrix
+    slope: Matrix
+
+
+@kernel
+def _differentiate(tangent: Tangent, transform: Transform) -> None:
+    """f′ = (8 (f(x + h) − f(x − h)) − (f(x + 2h) − f(x − 2h))) / 12h, along each axis.
+
+    Fourth order allows a long step, which is what survives the rounding of large coordinates.
+    h is a power of two, so that x + h is exact.
+    """
+    states, mean, offsets = transform.job.states, transform.mean, tangent.offsets
+    size = mean.cols
+    states.rows = 4 * size + 1
+    for row in range(states.rows):
+        for i in range(size):
+            states[row, i] = mean[i]
+    for i in range(size):
+        variance = 0.0
+        for k in range(i + 1):
+            variance += transform.root[k, i] ** 2
+        step = max(1e-2 * min(math.sqrt(variance), 1.0), 1e-9 * abs(mean[i]), 1e-100)
+        step = math.ldexp(1.0, math.frexp(step)[1])
+        for k, multiple in enumerate((1.0, -1.0, 2.0, -2.0)):
+            states[4 * i + 1 + k, i] += multiple * step
+    _offsets(transform, offsets)
+    for i in range(size):
+        row = 4 * i + 1
+        span = 6.0 * (states[row, i] - states[row + 1, i])
+        for j in range(offsets.cols):
+            near, far = (
+                offsets[row, j] - offsets[row + 1, j],
+                offsets[row + 2, j] - offsets[row + 3, j],
+            )
+            tangent.slope[i, j] = (8.0 * near - far) / span
+
+
+@Entry
+def linearize(tangent: Tangent, transform: Transform) -> None:
+    """E f = f(mean), and spread = root Jᵀ."""
+    if tangent.jacobian.code:
+        copy(transform.mean, transform.job.states)
+        _offsets(transform, tangent.offsets)
+        call(tangent.jacobian, transform.job)
+        copy(transform.job.values, tangent.slope)
+    else:
+        _differentiate(tangent, transform)
+    multiply(transform.root, tangent.slope, transform.spread)
+    if not is_finite(transform.spread):
+        transform.centre[0] = math.nan  # So that `expect` names the model.

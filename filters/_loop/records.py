@@ -1,0 +1,39 @@
+"""Filtering many records in one call, so that threads do not queue for the interpreter."""
+
+from ssm.core.algebra.linalg import copy
+from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
+from ssm.filters._loop.forward import Pipeline
+from ssm.filters._loop.table import TIME, Table, read_state
+
+
+class Records(Struct):
+    """Records of `steps` rows each, end to end. Each has a row of `priors`, laid out as results."""
+
+    line: Pipeline
+    forward: Hook
+    steps: int
+    priors: Matrix
+    first_learned: Matrix
+
+
+@kernel
+def _restart(records: Records, record: int) -> None:
+    line, watch = records.line, records.line.watch
+    read_state(records.priors, record, line.motion.mean, line.motion.cov)
+    line.motion.time = records.priors[record, TIME]
+    copy(line.first_memory, line.work.memory)
+    copy(records.first_learned, line.work.learned)
+    watch.steps = watch.lost_since = 0
+    for channel in range(watch.streaks.cols):
+        watch.streaks[channel] = watch.last_seen[channel] = 0
+
+
+@Entry
+def filter_records(records: Records, table: Table) -> None:
+    last = table.last
+    while table.first < last:
+        record, step = divmod(table.first, records.steps)
+        if step == 0:
+            _restart(records, record)
+        table.last = min(last, (record + 1) * records.steps)
+        call(records.forward, table)

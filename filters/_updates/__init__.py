@@ -1,0 +1,1 @@
+"""The built-in updates, each beside its own kernels."""

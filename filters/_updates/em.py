@@ -1,0 +1,211 @@
+"""EMORF-II and EMORF: expectation-maximisation over a noise model's outlier indicators."""
+
+import math
+from statistics import NormalDist
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ssm.core.algebra.linalg import copy
+from ssm.core.binding.indicators import Assessment, bind_noise, checked_rate, new_assessment
+from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
+from ssm.core.noise import IndicatorNoise
+from ssm.core.support.checks import Array, as_vector, one_each, within
+from ssm.filters._conditioning.work import Work
+from ssm.filters._updates.base import Binding, Isolation, IteratedUpdate, Rule, Setting, isolate
+from ssm.filters._updates.standard import fails_gate
+from ssm.filters._updates.tableau import Tableaus, admit_all, conditional, new_tableaus, set_inlier
+from ssm.models import BinaryIndicatorNoise, GammaIndicatorNoise
+
+RATE, INLIER_PROBABILITY, INFORMATION, CHANNELS_SEEN = range(4)
+"""The places in `memory`; the first two are also those in `learned`."""
+
+
+class _EM(Struct):
+    job: Assessment
+    evidence: Hook
+    weight: Hook
+    learn: Hook
+    log_odds: Matrix
+    tableaus: Tableaus
+    gate: float
+    forgetting: float
+    mean_log_odds: float
+    scores: Matrix
+
+
+@kernel
+def _assess(em: _EM, work: Work) -> None:
+    """Have the noise model weigh every channel as an outlier."""
+    copy(work.ratios, em.job.ratios)
+    em.job.rate = work.learned[RATE]
+    call(em.weight, em.job)
+    call(em.evidence, em.job)
+
+
+@Entry
+def _start(em: _EM, work: Work) -> None:
+    """Start from the remembered hyperparameters, and from the channels that fail the gate."""
+    work.learned[RATE] = work.memory[RATE]
+    work.learned[INLIER_PROBABILITY] = work.memory[INLIER_PROBABILITY]
+    if em.gate < math.inf:
+        joint, count = work.joint, work.channels.cols
+        for i in range(count):
+            work.ratios[i] = (joint.residual[i] ** 2 + joint.cov[i, i]) / work.noise[i, i]
+        work.ratios.cols = count
+        _assess(em, work)
+        for i in range(count):
+            if fails_gate(work, i, em.gate):
+                work.outliers[i], work.weights[i] = 1.0, em.job.weight[i]
+
+
+@Entry
+def _sweep(em: _EM, work: Work) -> None:
+    """Decide the channels in order, each seeing the latest decisions; then update the rate.
+
+    Channel i is an inlier if ln θ − q/2 − ln(s / Rᵢᵢ)/2 ≥ ln(1 − θ) + its outlier evidence.
+    """
+    job, tableaus, count = em.job, em.tableaus, work.channels.cols
+    if work.iterations <= 1:
+        admit_all(tableaus, work)
+        for i in range(count):
+            set_inlier(tableaus, 0, i, work.outliers[i] == 0.0)
+    _assess(em, work)
+    theta, outliers = work.learned[INLIER_PROBABILITY], 0
+    learned_odds = math.log(theta / (1.0 - theta)) - em.mean_log_odds if em.forgetting else 0.0
+    for i in range(count):
+        q, s = conditional(tableaus, 0, i, work)
+        odds = em.log_odds[work.channels[i]] + learned_odds
+        inlier = odds - 0.5 * (q + math.log(s / work.noise[i, i])) >= job.evidence[i]
+        set_inlier(tableaus, 0, i, inlier)
+        work.outliers[i], work.weights[i] = not inlier, 1.0 if inlier else job.weight[i]
+        job.outlier_weights[outliers] = work.weights[i]
+        outliers += not inlier
+    job.outlier_weights.cols = outliers
+    if not em.forgetting:
+        call(em.learn, job)
+        work.learned[RATE] = job.rate
+
+
+@Entry
+def _carry(em: _EM, work: Work) -> None:
+    """θ is the running share of inliers. The rate takes one scoring step on the outliers' evidence.
+
+    With gᵢ = ∂ evidenceᵢ / ∂ ln b: J ← f J + Σ gᵢ², and ln b ← ln b + Σ gᵢ / (1 + J).
+    """
+    job, memory, count = em.job, work.next_memory, work.channels.cols
+    copy(job.evidence, em.scores)
+    job.rate = memory[RATE] * math.exp(1e-4)
+    call(em.evidence, job)
+    score, information, inliers = 0.0, em.forgetting * memory[INFORMATION], 0.0
+    for i in range(count):
+        slope = work.outliers[i] * (job.evidence[i] - em.scores[i]) / 1e-4
+        score, information = score + slope, information + slope**2
+        inliers += 1.0 - work.outliers[i]
+    memory[RATE] = min(max(memory[RATE] * math.exp(score / (1.0 + information)), 1e-12), 1e12)
+    memory[INFORMATION] = information
+    memory[CHANNELS_SEEN] = em.forgetting * memory[CHANNELS_SEEN] + count
+    theta = memory[INLIER_PROBABILITY]
+    theta += (inliers - count * theta) / memory[CHANNELS_SEEN]
+    memory[INLIER_PROBABILITY] = min(max(theta, 0.05), 0.99)
+
+
+def _check_noise(update: Any, field: Any, noise: Any) -> None:
+    if not isinstance(noise, IndicatorNoise):
+        raise TypeError(
+            f"noise must be an IndicatorNoise, since {type(update).__name__} needs each channel's "
+            f"evidence and weight, but is {noise!r}; a FaultNoise goes with MixtureUpdate"
+        )
+
+
+@attrs.frozen(slots=False, kw_only=True)
+class _ExpectationMaximization(IteratedUpdate):
+    noise: IndicatorNoise = attrs.field(validator=_check_noise)
+    forgetting: float | None = attrs.field(
+        default=None, validator=attrs.validators.optional(within(0, 1, ends="(]"))
+    )
+    gate: float | None = attrs.field(
+        default=None, validator=attrs.validators.optional(within(0, 1))
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if self.forgetting and self.max_iterations < 2:
+            raise ValueError(
+                "forgetting learns from the sweep, so max_iterations must be 2 or more"
+            )
+
+    def _inlier_probabilities(self, channels: int) -> Array:
+        theta = as_vector(self.noise.inlier_probability, "inlier_probability")
+        if not ((theta > 0) & (theta <= 1)).all():
+            raise ValueError(f"inlier_probability must lie in (0, 1], not be {theta}")
+        return one_each(theta, channels, "inlier_probability", "channel")
+
+    def _check_sensor(self, channels: int, sources: int) -> None:
+        self._inlier_probabilities(channels)
+
+    def _hook(self, setting: Setting) -> Binding:
+        theta = self._inlier_probabilities(len(setting.covariance))
+        with np.errstate(divide="ignore"):
+            log_odds = np.log(theta) - np.log1p(-theta)
+        mean_theta = float(min(theta.mean(), 0.99 if self.forgetting else 1.0))
+        job = new_assessment(setting.width)
+        em = _EM(
+            job=job,
+            evidence=bind_noise(self.noise, "evidence", job),
+            weight=bind_noise(self.noise, "weight", job),
+            learn=bind_noise(self.noise, "learn", job),
+            log_odds=Matrix.of(log_odds),
+            tableaus=new_tableaus(1, setting.width),
+            gate=NormalDist().inv_cdf(0.5 + self.gate / 2) ** 2 if self.gate else math.inf,
+            forgetting=self.forgetting or 0.0,
+            mean_log_odds=math.log(mean_theta / (1 - mean_theta)) if self.forgetting else 0.0,
+            scores=Matrix(1, setting.width),
+        )
+        rule = Rule(
+            assemble=Hook.to(isolate, Isolation()),
+            start=Hook.to(_start, em),
+            reweigh=Hook.to(_sweep, em),
+            finish=Hook.to(_carry, em) if self.forgetting else None,
+        )
+        rate = checked_rate(self.noise, "start")
+        return self._iterate(rule, setting.work)._replace(
+            learned={"rate": rate, "inlier_probability": mean_theta},
+            # The starting θ counts as ten channels seen.
+            memory=np.array([[rate, mean_theta, 0.0, 10.0]]),
+        )
+
+
+@attrs.frozen(slots=False, kw_only=True)
+class EMORF2(_ExpectationMaximization):
+    """EMORF-II (Majal, Chughtai and Tahir, 2025), for correlated noise. The defaults are theirs.
+
+    It alternates a Kalman update with a sweep that makes each channel an inlier, or an outlier
+    with a weight that falls with its size. It learns "rate" and "inlier_probability".
+
+    Parameters
+    ----------
+    noise : IndicatorNoise
+        Supplies the outliers' evidence and weights, and the rate's update.
+    forgetting : float, optional
+        Carry the rate and θ from step to step, and discount the past by this factor (say 0.99).
+        The noise model's `learn` is then not used. By default every step starts afresh.
+    gate : float, optional
+        Start from the channels that fail an innovation test of this probability (say 0.9973),
+        and not from all inliers.
+    stop : {"sigma", "relative"}
+        Stop when no component of the mean moves by more than `tolerance` (0.01) of its standard
+        deviation, or by the paper's ‖Δm‖ ≤ `tolerance` (1e-4) · ‖m‖, which depends on the origin.
+    tolerance : float, optional
+    max_iterations : int
+        A step that reaches this is reported as not converged.
+    """
+
+    noise: IndicatorNoise = attrs.field(factory=GammaIndicatorNoise, validator=_check_noise)
+
+
+@attrs.frozen(slots=False, kw_only=True)
+class EMORF(_ExpectationMaximization):
+    """EMORF (Chughtai, Tahir and Uppal, 2024): `EMORF2` with `BinaryIndicatorNoise` by default."""
+
+    noise: IndicatorNoise = attrs.field(factory=BinaryIndicatorNoise, validator=_check_noise)

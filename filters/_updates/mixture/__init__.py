@@ -1,0 +1,1 @@
+"""The mixture update: a weighted average over which sources are at fault."""

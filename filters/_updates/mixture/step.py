@@ -1,0 +1,264 @@
+"""The mixture update's step: y = h(x) + r + D o, averaged over which oⱼ are not zero."""
+
+import math
+from typing import Any
+
+from ssm.core.algebra.linalg import (
+    cholesky,
+    copy,
+    fill,
+    gram,
+    log_normalizer,
+    multiply,
+    scale,
+    subtract_product,
+    whiten,
+)
+from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel
+from ssm.core.support.checks import Array
+from ssm.filters._conditioning.work import Work
+from ssm.filters._updates.mixture.beam import (
+    Beam,
+    add_uncertainty,
+    average,
+    new_beam,
+    search,
+    trace_back,
+)
+from ssm.models._faults import MEAN, STD, Faults
+
+TAIL = 4.0
+"""A fault more than this many deviations from the slab's mean gets a slab as wide as itself."""
+
+
+class Mixture(Struct):
+    all_effects: Matrix
+    """D, with each column in its source's unit."""
+    declared: int = 0
+    """How many of its columns are the sensor's own. The rest are stray channels."""
+    negative_weight: float = 1.0
+    noise_version: int = -1
+    effects: Matrix
+    effects_across: Matrix
+    touches: Matrix
+    """Over the channels and sources in use: D, Dᵀ, and which channels each source reaches."""
+    faults: Faults
+    expect: Hook
+    learn: Hook
+    beam: Beam
+    whitened: Matrix
+    information: Matrix
+    precision: Matrix
+    root: Matrix
+    inverse_root: Matrix
+    pull: Matrix
+    slab: Matrix
+    wanted: Matrix
+    baseline: Matrix
+    prior_misfits: Matrix
+    state_effects: Matrix
+    hits: Matrix
+
+
+def new_mixture(effects: Array, hooks: tuple[Hook, Hook], hypotheses: int, work: Work) -> Mixture:
+    sources, width, size = effects.shape[1], len(work.reading.vector), len(work.mean.vector)
+
+    def each(rows: int, *names: str) -> dict[str, Any]:
+        return {name: Matrix(rows, sources + 1) for name in names}
+
+    faults = Faults(
+        sources=Indices(1, sources),
+        memory=work.memory,
+        next_memory=work.next_memory,
+        learned=work.learned,
+        **each(1, "rates", "prior_chances", "chances", "means", "squares"),
+    )
+    return Mixture(
+        all_effects=Matrix.of(effects),
+        effects_across=Matrix(sources, width),
+        touches=Matrix(sources, width),
+        faults=faults,
+        expect=hooks[0],
+        learn=hooks[1],
+        beam=new_beam(hypotheses, sources, size),
+        state_effects=Matrix(sources, size),
+        hits=Matrix(hypotheses, width),
+        **each(width, "effects", "whitened"),
+        **each(sources + 1, "information", "precision", "root", "inverse_root"),
+        **each(1, "pull", "slab", "wanted", "baseline", "prior_misfits"),
+    )
+
+
+@kernel
+def list_sources(mixture: Mixture, work: Work) -> None:
+    """Cut D down to the channels in use and the sources that reach them."""
+    if mixture.noise_version == work.noise_version:
+        return
+    full, channels, count = mixture.all_effects, work.channels.cols, 0
+    for j in range(full.cols):
+        base, reaches = full[work.reference, j] if work.reference >= 0 else 0.0, False
+        for i in range(channels):
+            own = full[work.channels[i], j]
+            mixture.effects[i, count] = mixture.effects_across[count, i] = own - base
+            mixture.touches[count, i] = own != 0.0
+            reaches |= own != base
+        mixture.faults.sources[count] = j
+        count += reaches
+    mixture.effects.rows = mixture.effects_across.cols = mixture.touches.cols = channels
+    mixture.effects.cols = mixture.effects_across.rows = mixture.touches.rows = count
+    mixture.faults.sources.cols, mixture.noise_version = count, work.noise_version
+
+
+@kernel
+def _regress(mixture: Mixture, work: Work) -> None:
+    """[D e]ᵀ S₀⁻¹ [D e], with S₀ = U + R."""
+    effects, count = mixture.effects, mixture.effects.cols
+    for i in range(effects.rows):
+        effects[i, count] = work.joint.residual[i]
+    effects.cols = count + 1
+    whiten(work.joint.factor, effects, mixture.whitened)
+    effects.cols = count
+    gram(mixture.whitened, mixture.whitened, mixture.information)
+
+
+@kernel
+def _all_faulty(mixture: Mixture) -> None:
+    """Σ = (Dᵀ S₀⁻¹ D + diag(1 / v))⁻¹ and ô = Σ (Dᵀ S₀⁻¹ e + μ / v)."""
+    count, precision, inverse = mixture.effects.cols, mixture.precision, mixture.inverse_root
+    copy(mixture.information, precision)
+    precision.rows = precision.cols = mixture.pull.cols = count
+    fill(inverse, count, count, 0.0)
+    for j in range(count):
+        precision[j, j] += 1.0 / mixture.slab[j]
+        mixture.pull[j] = precision[count, j] + mixture.faults.learned[MEAN] / mixture.slab[j]
+        inverse[j, j] = 1.0
+    cholesky(precision, mixture.root)
+    whiten(mixture.root, inverse, inverse)
+    gram(inverse, inverse, mixture.beam.cov)
+    multiply(mixture.pull, mixture.beam.cov, mixture.beam.means)
+
+
+@kernel
+def _fit_slabs(mixture: Mixture) -> None:
+    """Widen the slab of any source far out in its tail, which would otherwise drag the state.
+
+    At first such a fault leaks into the other sources' estimates, so it takes a few rounds.
+    """
+    learned, count = mixture.faults.learned, mixture.effects.cols
+    variance = learned[STD] ** 2
+    fill(mixture.wanted, 1, count, variance)
+    for _ in range(4):
+        copy(mixture.wanted, mixture.slab)
+        _all_faulty(mixture)
+        settled = True
+        for j in range(count):
+            square = (mixture.beam.means[0, j] - learned[MEAN]) ** 2
+            mixture.wanted[j] = square if square > TAIL**2 * variance else variance
+            settled &= 0.5 < mixture.wanted[j] / mixture.slab[j] < 2.0
+        if settled:
+            return
+
+
+@kernel
+def _misfit(mixture: Mixture) -> float:
+    """(e − D ô)ᵀ S₀⁻¹ (e − D ô) + Σ (ô − μ)² / v: squares, so that a huge fault cancels nothing."""
+    whitened, means, count, total = mixture.whitened, mixture.beam.means, mixture.effects.cols, 0.0
+    for i in range(whitened.rows):
+        gap = whitened[i, count]
+        for j in range(count):
+            gap -= whitened[i, j] * means[0, j]
+        total += gap * gap
+    for j in range(count):
+        total += (means[0, j] - mixture.faults.learned[MEAN]) ** 2 / mixture.slab[j]
+    return total
+
+
+@kernel
+def _sign_weight(mixture: Mixture, mean: float, variance: float) -> float:
+    """E g(o) for o ~ N(mean, variance), where g is 1 above zero and `negative_weight` below."""
+    below = 0.5 * math.erfc(mean / math.sqrt(2.0 * max(variance, 1e-300)))
+    return 1.0 - (1.0 - mixture.negative_weight) * below
+
+
+@kernel
+def _weigh_signs(mixture: Mixture) -> float:
+    """Make each slab g(o) N(o; μ, v) / E g, one source at a time. Returns the likelihood's gain.
+
+    Only the weights of the hypotheses change, not their means.
+    """
+    beam, total = mixture.beam, 0.0
+    for j in range(mixture.effects.cols):
+        if mixture.faults.sources[j] < mixture.declared:
+            usual = _sign_weight(mixture, mixture.faults.learned[MEAN], mixture.slab[j])
+            for h in range(beam.count):
+                if beam.faulty[h, j] > 0.0:
+                    node = beam.members[h]
+                    own = _sign_weight(mixture, beam.means[node, j], beam.variances[node, j])
+                    beam.weights[h] *= own / usual
+    for h in range(beam.count):
+        total += beam.weights[h]
+    scale(beam.weights, 1.0 / total, beam.weights)
+    trace_back(beam)
+    return math.log(total)
+
+
+@kernel
+def _weigh_hypotheses(mixture: Mixture, work: Work) -> None:
+    """Search the hypotheses, and sum their weights into the likelihood of the reading."""
+    faults, beam, count = mixture.faults, mixture.beam, mixture.effects.cols
+    misfit, log_prior = _misfit(mixture), 0.5 * count * math.log(math.tau)
+    for j in range(count):
+        chance, slab = faults.prior_chances[j], mixture.slab[j]
+        mixture.prior_misfits[j] = faults.learned[MEAN] ** 2 / slab
+        log_faulty = math.log(chance / math.sqrt(slab))
+        mixture.baseline[j] = math.log(1.0 - chance) - log_faulty + 0.5 * mixture.prior_misfits[j]
+        log_prior += log_faulty
+    normalizer = log_normalizer(work.joint.factor) + log_normalizer(mixture.root)
+    total = search(beam, mixture.baseline, mixture.prior_misfits)
+    work.log_likelihood = log_prior - 0.5 * misfit - normalizer + total
+    trace_back(beam)
+    if mixture.negative_weight < 1.0:
+        work.log_likelihood += _weigh_signs(mixture)
+    work.nis = max(misfit + average(beam, faults.means, faults.squares), 0.0)
+
+
+@kernel
+def _report(mixture: Mixture, work: Work) -> None:
+    """A source's fault probability, and a channel's chance that any of its sources is at fault."""
+    faults, beam, blame, declared = mixture.faults, mixture.beam, 0.0, 0
+    multiply(beam.weights, beam.faulty, faults.chances)
+    fill(work.faults, 1, work.faults.cols, 0.0)
+    for j in range(faults.sources.cols):
+        faults.chances[j] = min(faults.chances[j], 1.0)
+        blame += faults.chances[j]
+        declared += faults.sources[j] < mixture.declared
+        if work.faults.cols:
+            work.faults[faults.sources[j]] = faults.chances[j]
+            work.faults[faults.sources[j] + mixture.all_effects.cols] = faults.squares[j]
+    multiply(beam.faulty, mixture.touches, mixture.hits)
+    for i in range(work.channels.cols):
+        chance = 0.0
+        for h in range(beam.count):
+            chance += beam.weights[h] * min(mixture.hits[h, i], 1.0)
+        work.outliers[i], work.weights[i] = min(chance, 1.0), max(1.0 - chance, 0.0)
+    work.explained = 2.0 * blame < declared
+
+
+@Entry
+def mix(mixture: Mixture, work: Work) -> None:
+    """m⁺ = m⁻ + G (e − D E o) and P⁺ = P⁻ − G Cᵀ + G D (Cov o) Dᵀ Gᵀ, with G = C S₀⁻¹."""
+    faults = mixture.faults
+    fill(work.weights, 1, work.channels.cols, 1.0)
+    work.outliers.cols, work.iterations, work.converged = work.channels.cols, 1, True
+    copy(work.noise, work.effective)
+    call(work.condition, work)
+    list_sources(mixture, work)
+    call(mixture.expect, faults)
+    _regress(mixture, work)
+    _fit_slabs(mixture)
+    _weigh_hypotheses(mixture, work)
+    gram(mixture.effects, work.joint.gain, mixture.state_effects)
+    subtract_product(work.mean, faults.means, mixture.state_effects, work.mean)
+    add_uncertainty(mixture.beam, faults.means, mixture.state_effects, work.cov)
+    _report(mixture, work)
+    call(mixture.learn, faults)

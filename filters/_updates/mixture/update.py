@@ -1,0 +1,74 @@
+"""The mixture update: a weighted average over which sources are at fault."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ssm.core.native import Hook, Matrix
+from ssm.core.support.checks import counted
+from ssm.filters._updates.base import Binding, BuiltInUpdate, Setting
+from ssm.filters._updates.mixture.revision import Revision, replay, revisit
+from ssm.filters._updates.mixture.step import mix, new_mixture
+from ssm.models._faults import LEARNED, FaultNoise, source_units
+
+
+def _check_noise(update: Any, field: Any, noise: Any) -> None:
+    if not isinstance(noise, FaultNoise):
+        raise TypeError(
+            f"noise must be a FaultNoise, since MixtureUpdate needs a prior on each source's "
+            f"error, but is {noise!r}; an IndicatorNoise goes with EMORF2"
+        )
+
+
+@attrs.frozen(slots=False, kw_only=True)
+class MixtureUpdate(BuiltInUpdate):
+    """Averages over which of the sensor's fault sources are lying, and learns how they lie.
+
+    The reading is y = h(x) + r + D o, with D from `SensorModel.fault_sources`. The covariance
+    includes the doubt between hypotheses, and `Track.faults` gives each source's probability.
+    A channel on a loop, as in a ring of TDOA pairs, can also fail alone.
+
+    Parameters
+    ----------
+    noise : FaultNoise
+    hypotheses : int
+        How many patterns of faults to keep. With 2ᵏ for k sources the sum is exact.
+    """
+
+    noise: FaultNoise = attrs.field(factory=FaultNoise, validator=_check_noise)
+    hypotheses: int = attrs.field(default=16, validator=counted(1, 4096))
+
+    def _check_sensor(self, channels: int, sources: int) -> None:
+        if self.hypotheses * sources**2 > 10**8:
+            raise ValueError(
+                f"hypotheses={self.hypotheses} over {sources} sources would take gigabytes; "
+                "keep hypotheses · sources² under 1e8"
+            )
+
+    def _hook(self, setting: Setting) -> Binding:
+        own = np.arange(len(setting.sources))[:, None] == setting.strays
+        effects = np.hstack([setting.sources, own])
+        effects *= source_units(setting.covariance, effects)
+        width, sources = setting.width, effects.shape[1]
+        hooks = self.noise._hooks(setting.sources, len(setting.strays))
+        mixture = new_mixture(effects, hooks, self.hypotheses, setting.work)
+        mixture.declared = setting.sources.shape[1]
+        mixture.negative_weight = self.noise.negative_weight
+        correct = Hook.to(mix, mixture)
+
+        def hindsight() -> tuple[Hook, Hook]:
+            revision = Revision(
+                mixture=mixture,
+                mix=correct,
+                odds=Matrix(1, sources),
+                stretched=Matrix(sources, width),
+                explained=Matrix(width, width),
+                pulled=Matrix(width, width),
+            )
+            return Hook.to(revisit, revision), Hook.to(replay, revision)
+
+        learned = {name: getattr(self.noise, name) for name in LEARNED}
+        return Binding(
+            correct, hindsight, learned, self.noise._memory(sources), reports_faults=True
+        )

@@ -1,0 +1,137 @@
+"""Selective outlier rejection: soft weights for channels that are taken to be independent."""
+
+import math
+from typing import Any
+
+import attrs
+
+from ssm.core.algebra.linalg import copy
+from ssm.core.binding.indicators import Assessment, bind_noise, new_assessment
+from ssm.core.native import Entry, Hook, Struct, call, kernel
+from ssm.core.support.checks import POSITIVE, within
+from ssm.core.support.values import trusted
+from ssm.filters._conditioning.work import Work
+from ssm.filters._updates.base import Binding, Isolation, IteratedUpdate, Rule, Setting, isolate
+from ssm.models import BinaryIndicatorNoise, GammaIndicatorNoise
+
+
+class _Selective(Struct):
+    job: Assessment
+    evidence: Hook
+    log_odds: float
+    epsilon: float = 0.0
+    a: float = 0.0
+    A: float = 0.0
+    B: float = 0.0
+
+
+@kernel
+def _outlier_chances(rule: _Selective, work: Work) -> None:
+    """1 − Ωᵢ, where logit Ωᵢ = logit θ − rᵢ/2 − the outlier evidence."""
+    copy(work.ratios, rule.job.ratios)
+    call(rule.evidence, rule.job)
+    for i in range(work.channels.cols):
+        odds = rule.log_odds - 0.5 * work.ratios[i] - rule.job.evidence[i]
+        work.outliers[i] = 1.0 / (1.0 + math.exp(odds))
+
+
+@Entry
+def _select(rule: _Selective, work: Work) -> None:
+    """weightᵢ = Ωᵢ + (1 − Ωᵢ) ε."""
+    _outlier_chances(rule, work)
+    for i in range(work.channels.cols):
+        work.weights[i] = (1.0 - work.outliers[i]) + work.outliers[i] * rule.epsilon
+
+
+@Entry
+def _start_adaptive(rule: _Selective, work: Work) -> None:
+    work.learned[0] = (rule.A - 1.0) / rule.B
+
+
+@Entry
+def _select_adaptively(rule: _Selective, work: Work) -> None:
+    """weightᵢ = Ωᵢ + (1 − Ωᵢ) α/βᵢ, and b = (A − 1 + a Σ(1 − Ωᵢ)) / (B + Σ(1 − Ωᵢ) α/βᵢ)."""
+    rule.job.rate = rate = work.learned[0]
+    _outlier_chances(rule, work)
+    shape, total = rule.A - 1.0, rule.B
+    for i in range(work.channels.cols):
+        share = work.outliers[i] * (rule.a + 0.5) / (rate + 0.5 * work.ratios[i])
+        work.weights[i] = (1.0 - work.outliers[i]) + share
+        shape, total = shape + rule.a * work.outliers[i], total + share
+    work.learned[0] = shape / total
+
+
+@attrs.frozen(slots=False, kw_only=True)
+class _SelectiveUpdate(IteratedUpdate):
+    inlier_probability: float = attrs.field(default=0.5, validator=within(0, 1, ends="(]"))
+
+    def _settings(self, noise: Any, width: int, **values: float) -> _Selective:
+        job, theta = new_assessment(width), self.inlier_probability
+        odds = math.log(theta / (1 - theta)) if theta < 1 else math.inf
+        return _Selective(
+            job=job, evidence=bind_noise(noise, "evidence", job), log_odds=odds, **values
+        )
+
+
+@attrs.frozen(slots=False, kw_only=True)
+class SOR(_SelectiveUpdate):
+    """Selective outlier rejection (Chughtai, Tahir and Uppal, 2022). It ignores correlations in R.
+
+    The rule is derived from their model, in which a channel's precision is multiplied by 1 or by
+    ε, and is tested against Bayes' rule for it. It has the logistic form of the weights in their
+    point-cloud program, but has not been compared with the equations of their paper.
+
+    Parameters
+    ----------
+    inlier_probability, outlier_weight : float
+        θ and ε.
+    stop, tolerance, max_iterations
+        As in `EMORF2`.
+    """
+
+    outlier_weight: float = attrs.field(default=1e-6, validator=within(0, 1))
+
+    def _hook(self, setting: Setting) -> Binding:
+        noise = BinaryIndicatorNoise(outlier_weight=self.outlier_weight)
+        settings = self._settings(noise, setting.width, epsilon=self.outlier_weight)
+        rule = Rule(
+            Hook.to(isolate, Isolation(every_channel=True)), reweigh=Hook.to(_select, settings)
+        )
+        return self._iterate(rule, setting.work)
+
+
+@attrs.frozen(slots=False, kw_only=True)
+class ASOR(_SelectiveUpdate):
+    """Adaptive SOR (Chughtai, Tahir and Uppal, 2024), with Gamma weights. It ignores correlations.
+
+    Their rule for robust least squares, here with W for the squared residuals; it is tested against
+    Bayes' rule for their model. Their point-cloud program has the same fixed-point equations for
+    the weights and b, but inverts the factor Γ(a + ½) / Γ(a) in the odds, takes a = ½, and starts
+    from b = 10⁴ and not from its prior's mode. The defaults are those of `EMORF2`.
+
+    Parameters
+    ----------
+    inlier_probability, shape, prior_shape, prior_rate : float
+        θ, a, A and B, as in `GammaIndicatorNoise`, except that any positive a will do.
+    stop, tolerance, max_iterations
+        As in `EMORF2`.
+    """
+
+    shape: float = attrs.field(default=1.0, validator=POSITIVE)
+    prior_shape: float = attrs.field(default=1e4, validator=within(1))
+    prior_rate: float = attrs.field(default=1e3, validator=POSITIVE)
+
+    def _hook(self, setting: Setting) -> Binding:
+        # Only the evidence is borrowed; a > ½ is needed by the weight's mode, and not by its mean.
+        priors = {"prior_shape": self.prior_shape, "prior_rate": self.prior_rate}
+        noise = trusted(GammaIndicatorNoise, shape=self.shape, **priors)
+        settings = self._settings(
+            noise, setting.width, a=self.shape, A=self.prior_shape, B=self.prior_rate
+        )
+        rule = Rule(
+            assemble=Hook.to(isolate, Isolation(every_channel=True)),
+            start=Hook.to(_start_adaptive, settings),
+            reweigh=Hook.to(_select_adaptively, settings),
+        )
+        learned = {"rate": (self.prior_shape - 1) / self.prior_rate}
+        return self._iterate(rule, setting.work)._replace(learned=learned)

@@ -1,0 +1,94 @@
+"""Each channel's conditional given the inliers, kept up to date by the sweep operator.
+
+With the set S swept in, a tableau T of R holds −R_SS⁻¹ on S, the regression R_iS R_SS⁻¹ in the
+other rows, and their conditional variances on the diagonal. Moving one channel in or out of S is a
+rank-one change, so that a pass over all channels costs O(m³) at worst.
+"""
+
+from ssm.core.algebra.linalg import copy, fill
+from ssm.core.native import LANES, Indices, Matrix, Struct, kernel, load, splat, store, sum_of
+from ssm.filters._conditioning.work import Work
+
+
+class Tableaus(Struct):
+    """Several tableaus, one above another. Row t of `inliers` is 1 on the set S of tableau t."""
+
+    cells: Matrix
+    inliers: Matrix
+    members: Indices
+    """Row t holds the size of S, and then its channels."""
+    all_in: Matrix
+    noise_version: int = -1
+
+
+def new_tableaus(count: int, width: int) -> Tableaus:
+    cells, all_in = Matrix(count * width, width), Matrix(width, width)
+    inliers, members = Matrix(count, width), Indices(count, width + 2)
+    return Tableaus(cells=cells, inliers=inliers, members=members, all_in=all_in)
+
+
+@kernel
+def sweep(cells: Matrix, top: int, k: int, sign: float) -> None:
+    """Tᵢⱼ −= Tᵢₖ Tₖⱼ / d, Tᵢₖ = ± Tᵢₖ / d and Tₖₖ = −1 / d, with d = Tₖₖ. The sign −1 undoes it."""
+    size, inverse = cells.cols, 1.0 / cells[top + k, k]
+    for j in range(0, size, LANES):
+        pivot_row = inverse * load(cells, top + k, j)
+        for i in range(size):
+            if i != k:
+                store(cells, top + i, j, load(cells, top + i, j) - cells[top + k, i] * pivot_row)
+    for i in range(size):
+        cells[top + i, k] = cells[top + k, i] = sign * inverse * cells[top + k, i]
+    cells[top + k, k] = -inverse
+
+
+@kernel
+def _list_members(tableaus: Tableaus, t: int) -> None:
+    count = 0
+    for i in range(tableaus.cells.cols):
+        tableaus.members[t, count + 1] = i
+        count += tableaus.inliers[t, i] == 1.0
+    tableaus.members[t, 0] = count
+
+
+@kernel
+def admit_all(tableaus: Tableaus, work: Work) -> None:
+    """Make every channel an inlier in every tableau. R is inverted only when it has changed."""
+    all_in, cells, size = tableaus.all_in, tableaus.cells, work.noise.rows
+    if tableaus.noise_version != work.noise_version:
+        copy(work.noise, all_in)
+        for k in range(size):
+            sweep(all_in, 0, k, 1.0)
+        tableaus.noise_version = work.noise_version
+    for t in range(tableaus.inliers.rows):
+        for j in range(0, size, LANES):
+            for i in range(size):
+                store(cells, t * size + i, j, load(all_in, i, j))
+    cells.cols = size
+    fill(tableaus.inliers, tableaus.inliers.rows, size, 1.0)
+    for t in range(tableaus.inliers.rows):
+        _list_members(tableaus, t)
+
+
+@kernel
+def set_inlier(tableaus: Tableaus, t: int, i: int, inlier: bool) -> None:
+    if inlier != (tableaus.inliers[t, i] == 1.0):
+        sweep(tableaus.cells, t * tableaus.cells.cols, i, 1.0 if inlier else -1.0)
+        tableaus.inliers[t, i] = inlier
+        _list_members(tableaus, t)
+
+
+@kernel
+def conditional(tableaus: Tableaus, t: int, i: int, work: Work) -> tuple[float, float]:
+    """q = vᵀ W v / s and s = vᵀ Rᵢ, where v is 1 at i and −R_SS⁻¹ R_Si on the other inliers S."""
+    cells, members, scatter = tableaus.cells, tableaus.members, work.scatter
+    row, outside = t * cells.cols + i, 1.0 - tableaus.inliers[t, i]
+    total = splat(0.0)
+    for p in range(0, scatter.cols, LANES):
+        projected = outside * load(scatter, i, p)
+        for k in range(members[t, 0]):
+            j = members[t, k + 1]
+            projected -= cells[row, j] * load(scatter, j, p)
+        total += load(work.scatter_weights, 0, p) * projected * projected
+    # An inlier's row is −v / s, and its diagonal −1 / s.
+    diagonal = cells[row, i]
+    return sum_of(total) / abs(diagonal), diagonal if outside else -1.0 / diagonal

@@ -1,0 +1,1 @@
+"""The arithmetic that kernels are made of."""

@@ -1,0 +1,1 @@
+"""How a model's methods become hooks that the compiled loop can call."""

@@ -1,0 +1,28 @@
+"""The kernel that linear dynamics and linear sensors share."""
+
+from ssm.core.algebra.linalg import add_to_rows, multiply
+from ssm.core.binding.methods import Evaluation
+from ssm.core.native import Entry, Hook, Matrix, Struct
+from ssm.core.support.checks import Array
+
+
+class _Affine(Struct):
+    matrix: Matrix
+    control: Matrix
+    push: Matrix
+
+
+@Entry
+def _apply(affine: _Affine, job: Evaluation) -> None:
+    """values = states Aᵀ + (B u)ᵀ."""
+    multiply(job.states, affine.matrix, job.values)
+    if job.control.cols > 0 and affine.control.rows > 0:
+        multiply(job.control, affine.control, affine.push)
+        add_to_rows(job.values, 1.0, affine.push, job.values)
+
+
+def affine_hook(matrix: Array, control: Array | None = None) -> Hook:
+    """Return the hook of x → A x + B u."""
+    gain = Matrix() if control is None else Matrix.of(control.T)
+    affine = _Affine(matrix=Matrix.of(matrix.T), control=gain, push=Matrix(1, len(matrix)))
+    return Hook.to(_apply, affine)

@@ -1,0 +1,1 @@
+"""Helpers that every package shares: checks, frozen values, files and threads."""

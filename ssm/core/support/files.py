@@ -1,0 +1,49 @@
+"""Naming files, and writing one so that nobody ever finds half of it."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, TypeAlias
+
+Source: TypeAlias = str | os.PathLike[str] | IO[bytes] | IO[str]
+
+
+def path_of(source: Source) -> str | None:
+    """Return the path that `source` is, or None for a stream or standard input."""
+    return os.fspath(source) if isinstance(source, str | os.PathLike) and source != "-" else None
+
+
+def name_of(source: Source) -> str:
+    """Return what to call `source` in a message."""
+    if source == "-":
+        return "standard input"
+    name = path_of(source) or getattr(source, "name", None)
+    return name if isinstance(name, str) else "<stream>"
+
+
+def anchors_beside(source: Source) -> str | None:
+    """Return the survey that is used for this log when none is given, if there is one."""
+    if (log := path_of(source)) is None:
+        return None
+    path = os.path.join(os.path.dirname(log), "anchors.csv")
+    return path if os.path.isfile(path) else None
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a scratch path, with the same suffix, that takes the place of `path` on success."""
+    if Path(path).exists() and not Path(path).is_file():
+        yield Path(path)  # A pipe or a device cannot be replaced.
+        return
+    target = Path(path).resolve()
+    scratch = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
+    try:
+        yield scratch
+        if target.exists():
+            shutil.copymode(target, scratch)
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""From a file's tables to checked, sorted readings and anchors."""

@@ -1,0 +1,144 @@
+"""The track of a log, with its verdict on every row and anchor."""
+
+import os
+from typing import IO, TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from ssm.core.support.checks import Array
+from ssm.core.support.outputs import check_outputs
+from ssm.core.support.values import Value
+from ssm.logs._log import Log
+from ssm.logs._truth import Truth
+from ssm.logs._write import write_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Destination = str | os.PathLike[str] | IO[str]
+
+
+@attrs.frozen(slots=False, kw_only=True, eq=False, repr=False)
+class LogTrack(Value):
+    """What `track_log` found: T epochs in 2 or 3 dimensions, from a log of k anchors.
+
+    Attributes
+    ----------
+    log : Log
+    times : (T,) ndarray
+        Seconds on the log's clock.
+    positions, velocities : (T, dims) ndarray
+    covs : (T, dims, dims) ndarray
+        Of the position.
+    faults : (T, k) ndarray
+        The probability that each of `log.names` was at fault; NaN where it was not heard. For an
+        update without fault sources, the least outlier belief among the anchor's rows.
+    locked_out : (T,) ndarray
+    residuals, outliers : (rows,) ndarray
+        For each row of the log: its value less what the track would read, and the belief that it
+        is an outlier.
+    epoch, sigma, accel : float
+        The settings used, given or inferred. With a sigma column, `sigma` is its median.
+    notes : tuple of str
+        What was inferred or assumed, beyond `log.notes`. Those that start with "Warning:" say why
+        the track may be wrong.
+    """
+
+    log: Log
+    times: Array
+    positions: Array
+    velocities: Array
+    covs: Array
+    faults: NDArray[np.float32]
+    locked_out: NDArray[np.bool_]
+    residuals: Array
+    outliers: Array
+    epoch: float
+    sigma: float
+    accel: float
+    notes: tuple[str, ...]
+    _on_earth: bool
+
+    @property
+    def stds(self) -> Array:
+        """(T, dims): the position's standard deviations."""
+        return np.sqrt(np.diagonal(self.covs, axis1=1, axis2=2))
+
+    @property
+    def fault_shares(self) -> dict[str, float]:
+        """Each anchor's mean fault probability, worst first."""
+        shares = np.nansum(self.faults, 0, np.float64) / np.isfinite(self.faults).sum(0).clip(1)
+        return {self.log.names[j]: float(shares[j]) for j in np.argsort(-shares, kind="stable")}
+
+    def errors(self, truth: Truth) -> Array:
+        """Return position less interpolated truth, (T, 2 or 3); NaN outside the truth's time span.
+
+        The first two columns are horizontal: with satellites, the axes are east, north and up.
+        """
+        dims = min(self.positions.shape[1], truth.positions.shape[1])
+        if self._on_earth and dims < 3:
+            raise ValueError("truth needs x, y and z in ECEF to score a satellite track")
+        columns = [
+            np.interp(self.times, truth.times, column, left=np.nan, right=np.nan)
+            for column in truth.positions.T[:dims]
+        ]
+        gaps = self.positions[:, :dims] - np.column_stack(columns)
+        return np.asarray(gaps @ self._axes()[:dims, :dims].T)
+
+    def score(self, truth: Truth) -> dict[str, float]:
+        """Return "rmse", "horizontal_rmse" and "horizontal_median", within the truth's span."""
+        errors = self.errors(truth)
+        squares = errors[~np.isnan(errors[:, 0])] ** 2
+        if not len(squares):
+            raise ValueError("truth spans none of the track's epochs; give a longer stretch of it")
+        return {
+            "rmse": float(np.sqrt(squares.sum(axis=1).mean())),
+            "horizontal_rmse": float(np.sqrt(squares[:, :2].sum(axis=1).mean())),
+            "horizontal_median": float(np.median(np.sqrt(squares[:, :2].sum(axis=1)))),
+        }
+
+    def _axes(self) -> Array:
+        """Rows: the directions in which to show positions. East, north and up on the Earth."""
+        if not self._on_earth:
+            return np.eye(self.positions.shape[1])
+        # The normal of the WGS 84 ellipsoid, whose squared eccentricity this is.
+        up = np.median(self.positions, axis=0) * [1, 1, 1 / (1 - 6.69438e-3)]
+        longitude, up = np.arctan2(up[1], up[0]), up / np.linalg.norm(up)
+        east = np.array([-np.sin(longitude), np.cos(longitude), 0])
+        return np.array([east, np.cross(up, east), up])
+
+    def _columns(self) -> dict[str, NDArray[Any]]:
+        columns: dict[str, NDArray[Any]] = {}
+        for name, block in (
+            ("{}", self.positions),
+            ("{}_std", self.stds),
+            ("v{}", self.velocities),
+        ):
+            columns |= {name.format(axis): part for axis, part in zip("xyz", block.T, strict=False)}
+        return columns | {"locked_out": self.locked_out}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the columns that `write` writes, indexed by `times`."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns(), index=pd.Index(self.times, name="t"))
+
+    def write(self, destination: Destination) -> None:
+        """Write CSV, one row an epoch, to a path (whole or not at all), "-" or a text stream."""
+        self._write(destination, self._columns())
+
+    def write_faults(self, destination: Destination) -> None:
+        """Write `faults` likewise, in a column fault_NAME for each anchor; empty if unheard."""
+        names = [f"fault_{name}" for name in self.log.names]
+        self._write(destination, dict(zip(names, self.faults.T, strict=True)))
+
+    def _write(self, destination: Destination, columns: dict[str, NDArray[Any]]) -> None:
+        if isinstance(destination, str | os.PathLike):
+            check_outputs([destination], [self.log.source])
+        write_table(destination, self.log.clock, self.times, columns)
+
+    def __repr__(self) -> str:
+        flagged = f"{(self.outliers > 0.5).sum()} of {len(self.outliers)} rows flagged"
+        return f"<LogTrack of {self.log.source}: {len(self.times)} epochs, {flagged}>"

@@ -1,0 +1,26 @@
+"""The wording that messages about files share."""
+
+from collections.abc import Sequence
+
+WARNING = "Warning: "
+"""Starts a note that puts the track in doubt."""
+
+
+def shown(text: str) -> str:
+    """Quote a file's text, short and with control characters escaped."""
+    return repr(text if len(text) <= 48 else text[:45] + "...")
+
+
+def listed(texts: Sequence[str]) -> str:
+    """Quote the first few of `texts`."""
+    return ", ".join(map(shown, texts[:12])) + (", ..." if len(texts) > 12 else "")
+
+
+def option(name: str, value: str) -> str:
+    """Spell an option for the command and for Python."""
+    return f"--{name} {value} ({name}={value!r})"
+
+
+def column_option(name: str) -> str:
+    """Spell the option that says which header holds the column `name`."""
+    return f"--column {name}=HEADER (columns={{{name!r}: 'HEADER'}})"
