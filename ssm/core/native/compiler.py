@@ -1,33 +1,61 @@
 """Turning Python functions into kernels, on first use."""
 
 import logging
+import pickle
 import threading
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
 from numba import config, njit
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
 
-from ssm.core.native.cache import cache_folder
+from ssm.core.native import cache
+from ssm.core.native.fingerprint import fingerprint
 from ssm.core.native.subroutine import kernel, signature_of
 
 _lock = threading.RLock()
 _log = logging.getLogger("ssm.compile")
 
 
+class _Cache(NullCache):  # type: ignore[misc]
+    """Stands in for numba's cache, which trusts its files and misses changes in other modules."""
+
+    def __init__(self, name: str, key: str) -> None:
+        self.name, self.key = name, key
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        if data := cache.read(self.key):
+            try:
+                return CompileResult._rebuild(context, *pickle.loads(data))
+            except Exception:  # Intact, but from a build of numba that differs from this one.
+                _log.debug("cannot load %s", self.name, exc_info=True)
+        _log.info("compiling %s", self.name)
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if not result.library.has_dynamic_globals:  # Addresses hold for one process only.
+            cache.write(self.key, dumps(result._reduce()))
+
+
+def _require_jit() -> None:
+    if config.DISABLE_JIT:
+        raise RuntimeError(
+            "NUMBA_DISABLE_JIT is set, but ssm's kernels run only compiled. Unset it; "
+            "to debug a model of your own, take off its @compiled"
+        )
+
+
 def compile_cached(function: Callable[..., Any], signature: Any, **options: Any) -> Any:
     """Load `function` from the disk cache, or compile it and put it there."""
+    _require_jit()
     with _lock:
         dispatcher = njit(no_cfunc_wrapper=True, **options)(function)
-        if folder := cache_folder():
-            # numba reads this setting once, when caching is switched on for a function.
-            previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
-            try:
-                dispatcher.enable_caching()
-            finally:
-                config.CACHE_DIR = previous
-        if not folder or not any(folder.glob(f"*/*.{function.__qualname__}-*.nbi")):
-            _log.info("compiling %s", function.__qualname__)
+        key = fingerprint(function, signature, options)
+        dispatcher._cache = _Cache(function.__qualname__, key)
         dispatcher.compile(signature)
         dispatcher.disable_compile()
         return dispatcher
@@ -67,7 +95,7 @@ class Entry:
         return self._address
 
     def _compile(self) -> Any:
-        # A global of its own, and not a closure, which numba would pickle into the cache's key.
+        # A copy under the kernel's own name, since machine code is linked by name.
         scope = {"__name__": __name__, "_body": kernel(self._function)}
         entry = FunctionType(_entry.__code__, scope)
         entry.__qualname__ = f"{self._function.__module__}.{self._function.__name__}"

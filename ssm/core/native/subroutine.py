@@ -81,4 +81,6 @@ def kernel(function: Function) -> Function:
     ]
     vars(resolve)["__signature__"] = inspect.Signature(parameters)
     resolve.__name__, resolve.__doc__ = function.__name__, function.__doc__
-    return cast(Function, intrinsic(resolve))
+    linked = intrinsic(resolve)
+    linked.py_func = function  # As numba's own functions have it; fingerprints follow this.
+    return cast(Function, linked)
