@@ -10,6 +10,7 @@ import click
 
 from ssm.cli._demo import demo
 from ssm.cli._reproduce import reproduce
+from ssm.cli._stdout import checked_stdout
 from ssm.cli._track import track
 from ssm.core.errors import FilterError
 
@@ -26,6 +27,10 @@ class _CompileNotice(logging.Handler):
 
 
 class _Commands(click.Group):
+    def main(self, *args: Any, **options: Any) -> Any:
+        with checked_stdout():
+            return super().main(*args, **options)
+
     def invoke(self, ctx: click.Context) -> Any:
         # Importing and compiling make millions of objects that all stay alive.
         gc.set_threshold(100_000)
@@ -37,12 +42,18 @@ class _Commands(click.Group):
         if reconfigure := getattr(sys.stdout, "reconfigure", None):
             reconfigure(errors="backslashreplace")
         try:
-            return super().invoke(ctx)
+            result = super().invoke(ctx)
+            sys.stdout.flush()
+            return result
         except ValueError as error:
             raise click.ClickException(str(error)) from error
         except FilterError as error:
             remedy = "Check the units of the log, or give --sigma and --accel"
             raise click.ClickException(f"the filter failed at {error}. {remedy}.") from error
+        except RuntimeError as error:
+            if "NUMBA_DISABLE_JIT" not in str(error):
+                raise
+            raise click.ClickException(str(error)) from error
         except MemoryError as error:
             raise click.ClickException("out of memory. Split the log in time.") from error
         except KeyboardInterrupt:

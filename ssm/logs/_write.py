@@ -37,7 +37,10 @@ def write_table(
         if not isinstance(destination, str | os.PathLike):
             destination.writelines(pieces)
         elif destination == "-":
+            if sys.stdout is None:
+                raise OSError("it is closed")
             sys.stdout.writelines(pieces)
+            sys.stdout.flush()
         else:
             zipped = Path(destination).suffix.lower() == ".gz"
             with (

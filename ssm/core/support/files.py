@@ -2,9 +2,11 @@
 
 import os
 import shutil
+import signal
+import threading
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TypeAlias
 
@@ -32,6 +34,38 @@ def anchors_beside(source: Source) -> str | None:
     return path if os.path.isfile(path) else None
 
 
+_unfinished: set[Path] = set()
+
+
+def _clean_up_and_die(number: int, frame: object) -> None:
+    for scratch in list(_unfinished):
+        with suppress(OSError):
+            scratch.unlink()
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
+    os._exit(128 + number)  # A container's first process ignores the signal.
+
+
+@contextmanager
+def _removed_if_killed(scratch: Path) -> Iterator[None]:
+    """Catch the signals that skip `finally`, unless the program handles them itself.
+
+    Only while a file is written: at other times a handler would have to wait for compiled code.
+    """
+    fatal = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    allowed = threading.current_thread() is threading.main_thread()
+    caught = [number for number in fatal if allowed and signal.getsignal(number) == signal.SIG_DFL]
+    _unfinished.add(scratch)
+    try:
+        for number in caught:
+            signal.signal(number, _clean_up_and_die)
+        yield
+    finally:
+        for number in caught:
+            signal.signal(number, signal.SIG_DFL)
+        _unfinished.discard(scratch)
+
+
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path, with the same suffix, that takes the place of `path` on success."""
@@ -40,10 +74,11 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         return
     target = Path(path).resolve()
     scratch = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
-    try:
-        yield scratch
-        if target.exists():
-            shutil.copymode(target, scratch)
-        scratch.replace(target)
-    finally:
-        scratch.unlink(missing_ok=True)
+    with _removed_if_killed(scratch):
+        try:
+            yield scratch
+            if target.exists():
+                shutil.copymode(target, scratch)
+            scratch.replace(target)
+        finally:
+            scratch.unlink(missing_ok=True)
