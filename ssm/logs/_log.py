@@ -11,10 +11,12 @@ from ssm.logs._cells.clock import LogClock
 from ssm.logs._progress import progress_bar
 from ssm.logs._reading.anchors import positions_of, read_survey
 from ssm.logs._reading.columns import Columns, checked, matching
-from ssm.logs._reading.plausible import check_scale, range_or_toa
-from ssm.logs._reading.readings import SATELLITE, read_rows
+from ssm.logs._reading.marks import marked, told
+from ssm.logs._reading.plausible import always_negative, check_scale, range_or_toa, span_of
+from ssm.logs._reading.readings import SATELLITE, read_rows, renumber
+from ssm.logs._reading.rows import without
 from ssm.logs._reading.table import Table, open_table
-from ssm.logs._wording import column_option, listed, option, shown
+from ssm.logs._wording import WARNING, column_option, listed, option, shown
 
 # The columns that each kind needs, besides t, anchor and value.
 KINDS = {"tdoa": ("reference",), "range": (), "toa": (), "pseudorange": SATELLITE}
@@ -43,7 +45,7 @@ class Log(Value):
     positions : ndarray, shape (len(names), 2 or 3), or None
         Where the anchors are, in metres; None for "pseudorange".
     skipped : int
-        Rows left out because a cell was empty or NaN.
+        Rows left out because a cell was empty, NaN or a mark for "no reading".
     notes : tuple of str
         What was inferred or assumed.
     source : str
@@ -131,14 +133,28 @@ def read_log(
             )
 
     positions = None if survey is None else positions_of(survey, names)
+    span = np.inf if positions is None else span_of(positions)
+    marks = marked(rows, span, signed=True)
     if kind is None:
         if positions is None:
             kind, reason = "pseudorange", "it has satellite positions"
         elif "reference" in rows:
             kind, reason = "tdoa", "it has a reference column"
         else:
-            kind, reason = range_or_toa(table, rows, positions)
+            kind, reason = range_or_toa(table, without(rows, marks), positions)
         notes.append(f"The log was read as {kind}: {reason}. --kind (kind=) overrides this.")
+    if kind in ("range", "pseudorange"):
+        marks |= marked(rows, span, signed=False)
+    if marks.any():
+        notes += told(table, rows, marks, names)
+        rows, skipped = without(rows, marks), skipped + int(marks.sum())
+        names = renumber(rows, list(names))
+        positions = None if survey is None else positions_of(survey, names)
+    if kind == "range" and len(broken := always_negative(rows)):
+        notes.append(
+            f"{WARNING}the ranges to {listed([names[i] for i in broken])} are nearly always "
+            "negative, which no distance is. Check the antenna delay and the sign."
+        )
     if positions is not None:
         check_scale(table, rows, positions)
     notes += [

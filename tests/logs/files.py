@@ -3,6 +3,7 @@
 import io
 
 import numpy as np
+import pandas as pd
 
 from ssm.logs import read_log
 
@@ -22,3 +23,21 @@ def assert_same(log, other):
     assert (log.kind, log.names) == (other.kind, other.names)
     for field in ("times", "anchor", "reference", "values", "sigmas", "positions"):
         np.testing.assert_array_equal(getattr(log, field), getattr(other, field), field)
+
+
+CORNERS = np.array([[0.0, 0], [10, 0], [10, 8], [0, 8]])
+SURVEY = "id,x,y\n" + "".join(f"A{i},{x},{y}\n" for i, (x, y) in enumerate(CORNERS))
+
+
+def circle(anchors=CORNERS, steps=400, stagger=0.0):
+    """Ranges at 10 Hz from a tag that circles among the anchors of SURVEY."""
+    times = np.arange(steps)[:, None] / 10 + stagger * np.arange(len(anchors))
+    path = np.stack([5 + 3 * np.cos(times / 4), 4 + 2.5 * np.sin(times / 4)], axis=-1)
+    values = np.linalg.norm(path - anchors, axis=2)
+    values += np.random.default_rng(0).normal(0, 0.05, values.shape)
+    names = np.tile([f"A{i}" for i in range(len(anchors))], steps)
+    return pd.DataFrame({"t": times.ravel(), "anchor": names, "value": values.ravel()}).round(3)
+
+
+def read_frame(frame, anchors=SURVEY, **options):
+    return read(frame.to_csv(index=False), anchors, **options)

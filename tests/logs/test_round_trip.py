@@ -59,7 +59,7 @@ def test_any_spelling_reads_back(names, data, log_style, anchor_style):
     assert log.positions.tolist() == [places[name] for name in log.names]
 
 
-@given(CLOCKS, st.lists(st.integers(1, 10**14), min_size=1, unique=True), st.floats(0, 3e7))
+@given(CLOCKS, st.lists(st.integers(1, 10**14), min_size=1, unique=True), st.floats(1e-5, 3e7))
 def test_a_written_table_reads_back(clock, nanoseconds, value):
     times, text = np.sort([0, *nanoseconds]) / 1e9, io.StringIO()
     columns = {"anchor": np.full(len(times), "007"), "value": np.full(len(times), value)}

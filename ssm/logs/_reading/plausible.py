@@ -39,12 +39,24 @@ def _too_short(rows: Arrays, chosen: NDArray[np.bool_], positions: NDArray[np.fl
     return float(short.mean()) if len(short) else np.nan
 
 
+def always_negative(rows: Arrays) -> NDArray[np.intp]:
+    """Return the anchors that hardly ever read above zero, if they are a minority."""
+    counts = np.bincount(rows["anchor"])
+    found = np.flatnonzero(np.bincount(rows["anchor"], rows["value"] < 0) > 0.9 * counts)
+    return found if 2 * len(found) < np.count_nonzero(counts) else found[:0]
+
+
 def range_or_toa(table: Table, rows: Arrays, positions: NDArray[np.float64]) -> tuple[str, str]:
     """Return the kind of a log that has no reference, and the reason."""
     title = table.titles["value"]
     if split_header(title)[0] == "toa":
         return "toa", f"its readings are headed {shown(title)}"
     rows = _sample(rows)
+    if len(broken := always_negative(rows)):
+        sound = {name: column[~np.isin(rows["anchor"], broken)] for name, column in rows.items()}
+        signs = sound["value"] < 0
+        if signs.mean() < 0.05 and not _too_short(sound, ~signs, positions) > 0.05:
+            rows = sound
     negative = rows["value"] < 0
     signed = negative.sum() > _OUTLIERS * len(negative)
     kept = signed | ~negative
@@ -70,6 +82,8 @@ def check_scale(table: Table, rows: Arrays, positions: NDArray[np.float64]) -> N
     """Refuse a log in which most differences are far beyond what the anchors allow."""
     rows = _sample(rows)
     span = span_of(positions)
+    if "reference" not in rows and len(broken := always_negative(rows)):
+        rows = {name: column[~np.isin(rows["anchor"], broken)] for name, column in rows.items()}
     values, anchor, lines = rows["value"], rows["anchor"], rows["line"]
     if span == 0 and len(positions) > 1:
         cause = "all the anchors that the log uses are at one position"

@@ -51,7 +51,7 @@ def read_rows(
     for name in wanted:
         gaps[name] = rows[name] == NO_NAME if name in NAME_COLUMNS else np.isnan(rows[name])
     rows, skipped = complete_rows(table, rows, gaps, optional)
-    used = _renumber(rows, list(names.codes))
+    used = renumber(rows, list(names.codes))
     sort_rows(rows)
     _drop_copies(table, rows)
     _check_epochs(table, rows["t"], rows["line"])
@@ -98,7 +98,7 @@ def _check_epochs(table: Table, times: NDArray[np.int64], lines: NDArray[np.int6
         raise table.error(line, cause, "Export the times with all their digits, one tag a log")
 
 
-def _renumber(rows: Arrays, names: list[str]) -> tuple[str, ...]:
+def renumber(rows: Arrays, names: list[str]) -> tuple[str, ...]:
     """Number the names in use in their natural order, and return them."""
     columns = [name for name in NAME_COLUMNS if name in rows]
     counts = np.sum([np.bincount(rows[name], minlength=len(names)) for name in columns], axis=0)

@@ -40,6 +40,11 @@ def complete_rows(
     return {name: rows[name][complete] for name in [*gaps, "line"]}, int((~complete).sum())
 
 
+def without(rows: Arrays, unwanted: NDArray[np.bool_]) -> Arrays:
+    """Return the other rows."""
+    return {name: column[~unwanted] for name, column in rows.items()} if unwanted.any() else rows
+
+
 def sort_rows(rows: Arrays) -> None:
     """Sort in place by time, then by each other column in turn."""
     times = rows["t"]
