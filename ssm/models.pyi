@@ -1,0 +1,2 @@
+# For type checkers in a checkout, where this package lies beside ssm. It is not installed.
+from models import *  # noqa: F403
