@@ -1,27 +1,28 @@
 """The five abstractions, composed."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
 from numpy.typing import ArrayLike
 
-from ssm.core.binding.compiled import is_compiled
 from ssm.core.binding.describe import require_methods
 from ssm.core.binding.methods import is_built_in
+from ssm.core.binding.ownership import needs_python
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.gaussian import Gaussian
 from ssm.core.integrator import GaussianIntegrator
 from ssm.core.measurement import Measurement
 from ssm.core.sensor import SensorModel
+from ssm.core.sparse import SparseReadings
 from ssm.core.support.checks import counted
 from ssm.core.support.parallel import map_in_order, worker_count
 from ssm.core.support.publishing import top_level
 from ssm.core.support.values import Value
 from ssm.core.track import Track
 from ssm.core.update import RobustUpdate
-from ssm.filters._engine.batch import Batch, as_start, from_arrays, from_measurement
+from ssm.filters._engine.batch import Batch, as_start, from_arrays, from_measurement, from_sparse
 from ssm.filters._engine.engine import Engine
 from ssm.filters._engine.many import Record, run_records
 from ssm.filters._engine.pairing import pair
@@ -31,7 +32,7 @@ from ssm.filters._integrators.binding import checked_rule
 from ssm.filters._integrators.rules import SigmaPoints, Unscented
 from ssm.filters._stream import Stream, sensor_key
 
-Readings = ArrayLike | Sequence[Measurement]
+Readings = ArrayLike | SparseReadings | Sequence[Measurement]
 
 
 @top_level
@@ -88,13 +89,14 @@ class Filter(Value):
         times: ArrayLike | None = None,
         start: float | None = None,
         controls: ArrayLike | None = None,
+        progress: Callable[[int], object] | None = None,
     ) -> Track:
         """Filter a record.
 
         Parameters
         ----------
         prior : Gaussian
-        readings : (T, m) array_like, or sequence of Measurement
+        readings : (T, m) array_like, SparseReadings, or sequence of Measurement
             NaN marks a missing channel; a row of NaN is a forecast. Measurements bring their own
             times and controls, and are taken in time order.
         times : (T,) array_like, optional
@@ -103,13 +105,16 @@ class Filter(Value):
             When the prior holds. By default at the first reading.
         controls : (T, c) array_like, optional
             Row t acts on the way to reading t.
+        progress : callable, optional
+            Called about ten times a second with the number of steps done since its last call, as
+            tqdm's `update` expects. In `smooth`, every pass over the record counts.
 
         Raises
         ------
         FilterError
             If a step fails; `ModelError` if a component is to blame.
         """
-        return self._process(prior, readings, times, start, controls, smooth=False)
+        return self._process(prior, readings, times, start, controls, progress, smooth=False)
 
     def smooth(
         self,
@@ -119,6 +124,7 @@ class Filter(Value):
         times: ArrayLike | None = None,
         start: float | None = None,
         controls: ArrayLike | None = None,
+        progress: Callable[[int], object] | None = None,
     ) -> Track:
         """Estimate every step from the whole record. The arguments are those of `run`.
 
@@ -126,7 +132,7 @@ class Filter(Value):
         `MixtureUpdate` decide their outliers again with hindsight. Innovations, likelihoods and
         iteration counts remain those of the filter.
         """
-        return self._process(prior, readings, times, start, controls, smooth=True)
+        return self._process(prior, readings, times, start, controls, progress, smooth=True)
 
     def stream(self, prior: Gaussian, *, start: float | None = None, window: float = 0.0) -> Stream:
         """Start filtering one reading at a time.
@@ -173,7 +179,7 @@ class Filter(Value):
                 raise ValueError(
                     f"{name} has length {len(values)}, but readings has {count} records"
                 )
-        if workers is None and executor is None and self._holds_the_gil:
+        if workers is None and executor is None and needs_python(self):
             workers = 1
         workers = worker_count(workers, executor)
         records = list(map(Record, range(count), priors, readings, controls))
@@ -183,25 +189,35 @@ class Filter(Value):
         task = functools.partial(run_records, self, times, start)
         return [track for done in map_in_order(task, chunks, workers, executor) for track in done]
 
-    @property
-    def _holds_the_gil(self) -> bool:
-        return not all(map(is_compiled, self._pool.foreign(self)))
-
     def _process(
-        self, prior: Gaussian, readings: Any, times: Any, start: Any, controls: Any, *, smooth: bool
+        self,
+        prior: Gaussian,
+        readings: Any,
+        times: Any,
+        start: Any,
+        controls: Any,
+        progress: Any,
+        *,
+        smooth: bool,
     ) -> Track:
         start = as_start(start)
-        signature, engine = self._pool.take(self)
+        if progress is not None and not callable(progress):
+            raise TypeError(f"progress must be a function of a number of steps, not {progress!r}")
+        sparse = isinstance(readings, SparseReadings)
+        signature, engine = self._pool.take(self, readings.values.shape[1] if sparse else None)
         if isinstance(readings, list | tuple) and readings and isinstance(readings[0], Measurement):
             if times is not None or controls is not None:
                 raise ValueError(
                     "times and controls must be left out: Measurements carry their own"
                 )
             batches = self._batches(engine, readings)
+        elif sparse:
+            batch = from_sparse(self, engine.covariance, readings, times, start, controls)
+            batches = [(engine, batch)]
         else:
             batch = from_arrays(self.dynamics, engine.channels, readings, times, start, controls)
             batches = [(engine, batch)]
-        run = Run(prior, start, batches)
+        run = Run(prior, start, batches, progress)
         track = (run.smooth() if smooth else run.filter()).track()
         self._pool.give_back(signature, engine)
         return track

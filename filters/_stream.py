@@ -50,7 +50,7 @@ class Stream:
         if self._window < 0:
             raise ValueError(f"window must not be negative, but is {window}")
         signature, self._own = tracker._pool.take(tracker)
-        if signature == []:  # A user's model may change while the stream lasts.
+        if signature == (None,):  # A user's model may change while the stream lasts.
             weakref.finalize(self, tracker._pool.give_back, signature, self._own).atexit = False
         self._engine = self._own
         self._own.memory = self._own.fresh
@@ -68,7 +68,7 @@ class Stream:
     @property
     def time(self) -> float | None:
         """When `state` holds. None before the first reading, if no start was given."""
-        time = self._engine.line.motion.time
+        time = self._engine.estimate.time
         return None if math.isnan(time) else time
 
     @property
@@ -94,7 +94,7 @@ class Stream:
             return self._take(time)
         time, values = as_number(time, "time"), as_array(reading, "reading")
         usual = control is None and not self._window and values.shape == self._shape
-        if not (usual and self._engine is self._own and time >= self._own.line.motion.time):
+        if not (usual and self._engine is self._own and time >= self._own.estimate.time):
             return self._take(Measurement(time, values, control=control))
         if not self._ready:
             self._own.load(self._batch, self._rows)
@@ -106,7 +106,7 @@ class Stream:
     def forecast(self, time: float, *, control: ArrayLike | None = None) -> Gaussian:
         """Return the prediction for `time`, in one step, without changing the stream."""
         nothing = Measurement(time, np.full(self._shape, np.nan), control=control)
-        if nothing.time < self._engine.line.motion.time:
+        if nothing.time < self._engine.estimate.time:
             raise ValueError(f"time is {time}, but the stream is already at {self.time}")
         belief, memory, steps = self._engine.belief, self._own.memory, self._steps
         try:
@@ -152,7 +152,7 @@ class Stream:
         return engine.layout.step(rows[0])
 
     def _take(self, item: Measurement) -> Step:
-        now = self._engine.line.motion.time
+        now = self._engine.estimate.time
         if item.time < now - self._window or item.time < self._start:
             raise ValueError(
                 f"time is {item.time}, but the stream is at {now} and its window is "

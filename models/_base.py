@@ -20,7 +20,7 @@ class BuiltInDynamics(Value, DynamicsModel):
         """The number of state components."""
 
     @abstractmethod
-    def _hook(self, method: str, job: Evaluation) -> Hook:
+    def _hook(self, method: str, evaluation: Evaluation) -> Hook:
         """Return the kernel of `propagate` or `process_noise`."""
 
     @property

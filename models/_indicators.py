@@ -34,12 +34,12 @@ class _BuiltInIndicators(Value, IndicatorNoise):
         """Draw outliers' weights from their prior."""
 
     def _run(self, method: str, values: Array, rate: float) -> Assessment:
-        job = new_assessment(values.size)
-        job.ratios.fill(values.ravel())
-        job.outlier_weights.fill(values.ravel())
-        job.rate = rate
-        self._hook(method).run(job)
-        return job
+        assessment = new_assessment(values.size)
+        assessment.ratios.fill(values.ravel())
+        assessment.outlier_weights.fill(values.ravel())
+        assessment.rate = rate
+        self._hook(method).run(assessment)
+        return assessment
 
     def evidence(self, ratios: Array, rate: float) -> Array:
         ratios = as_array(ratios, "ratios")
@@ -69,29 +69,31 @@ class _Gamma(Struct):
 
 
 @Entry
-def _gamma_evidence(gamma: _Gamma, job: Assessment) -> None:
+def _gamma_evidence(gamma: _Gamma, assessment: Assessment) -> None:
     """lnΓ(α) − lnΓ(a) + a ln b − α ln β, with α = a + ½ and β = b + r/2."""
-    constant = gamma.log_gamma_ratio + gamma.a * math.log(job.rate)
-    for i in range(job.ratios.cols):
-        job.evidence[i] = constant - (gamma.a + 0.5) * math.log(job.rate + 0.5 * job.ratios[i])
-    job.evidence.cols = job.ratios.cols
+    constant = gamma.log_gamma_ratio + gamma.a * math.log(assessment.rate)
+    for i in range(assessment.ratios.cols):
+        assessment.evidence[i] = constant - (gamma.a + 0.5) * math.log(
+            assessment.rate + 0.5 * assessment.ratios[i]
+        )
+    assessment.evidence.cols = assessment.ratios.cols
 
 
 @Entry
-def _gamma_weight(gamma: _Gamma, job: Assessment) -> None:
+def _gamma_weight(gamma: _Gamma, assessment: Assessment) -> None:
     """(α − 1) / β, the mode of the weight's posterior."""
-    for i in range(job.ratios.cols):
-        job.weight[i] = (gamma.a - 0.5) / (job.rate + 0.5 * job.ratios[i])
-    job.weight.cols = job.ratios.cols
+    for i in range(assessment.ratios.cols):
+        assessment.weight[i] = (gamma.a - 0.5) / (assessment.rate + 0.5 * assessment.ratios[i])
+    assessment.weight.cols = assessment.ratios.cols
 
 
 @Entry
-def _gamma_learn(gamma: _Gamma, job: Assessment) -> None:
+def _gamma_learn(gamma: _Gamma, assessment: Assessment) -> None:
     """b = (M a + A − 1) / (B + Σ weights), over M outliers."""
     total = gamma.B
-    for i in range(job.outlier_weights.cols):
-        total += job.outlier_weights[i]
-    job.rate = (job.outlier_weights.cols * gamma.a + gamma.A - 1.0) / total
+    for i in range(assessment.outlier_weights.cols):
+        total += assessment.outlier_weights[i]
+    assessment.rate = (assessment.outlier_weights.cols * gamma.a + gamma.A - 1.0) / total
 
 
 @attrs.frozen(slots=False, kw_only=True)
@@ -141,17 +143,17 @@ class _Binary(Struct):
 
 
 @Entry
-def _binary_evidence(binary: _Binary, job: Assessment) -> None:
+def _binary_evidence(binary: _Binary, assessment: Assessment) -> None:
     """(ln ε − ε r) / 2."""
     constant = math.log(binary.epsilon)
-    for i in range(job.ratios.cols):
-        job.evidence[i] = 0.5 * (constant - binary.epsilon * job.ratios[i])
-    job.evidence.cols = job.ratios.cols
+    for i in range(assessment.ratios.cols):
+        assessment.evidence[i] = 0.5 * (constant - binary.epsilon * assessment.ratios[i])
+    assessment.evidence.cols = assessment.ratios.cols
 
 
 @Entry
-def _binary_weight(binary: _Binary, job: Assessment) -> None:
-    fill(job.weight, 1, job.ratios.cols, binary.epsilon)
+def _binary_weight(binary: _Binary, assessment: Assessment) -> None:
+    fill(assessment.weight, 1, assessment.ratios.cols, binary.epsilon)
 
 
 @attrs.frozen(slots=False, kw_only=True)

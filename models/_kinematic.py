@@ -21,30 +21,30 @@ class Chains(Struct):
 
 
 @Entry
-def _integrate(chains: Chains, job: Evaluation) -> None:
+def _integrate(chains: Chains, evaluation: Evaluation) -> None:
     """x′ᵢ = Σₖ xᵢ₊ₖ dtᵏ / k!."""
-    states, values = job.states, job.values
+    states, values = evaluation.states, evaluation.values
     copy(states, values)
     for i in range(states.cols):
         factor = 1.0
         for k in range(1, chains.depth[i] + 1):
-            factor *= job.dt / k
+            factor *= evaluation.dt / k
             for row in range(states.rows):
                 values[row, i] += factor * states[row, i + k]
 
 
 @Entry
-def chain_noise(chains: Chains, job: Evaluation) -> None:
+def chain_noise(chains: Chains, evaluation: Evaluation) -> None:
     """Qᵢⱼ = Σₛ qₛ dtᵃ⁺ᵇ⁺¹ / (a! b! (a + b + 1)), with a = s − i and b = s − j in one chain."""
-    size, dt = chains.depth.cols, job.dt
-    fill(job.values, size, size, 0.0)
+    size, dt = chains.depth.cols, evaluation.dt
+    fill(evaluation.values, size, size, 0.0)
     for source in range(size):
         i, left = source, 1.0
         while i >= 0 and i + chains.depth[i] >= source:
             j, right = source, 1.0
             while j >= 0 and j + chains.depth[j] >= source:
                 share = left * right * dt / (2 * source - i - j + 1)
-                job.values[i, j] += chains.density[source] * share
+                evaluation.values[i, j] += chains.density[source] * share
                 j, right = j - 1, right * dt / (source - j + 1)
             i, left = i - 1, left * dt / (source - i + 1)
 
@@ -61,7 +61,7 @@ class _Chained(BuiltInDynamics):
     def __attrs_post_init__(self) -> None:
         self._densities()
 
-    def _hook(self, method: str, job: Evaluation) -> Hook:
+    def _hook(self, method: str, evaluation: Evaluation) -> Hook:
         densities = self._densities()
         depth = np.tile(np.arange(densities.shape[1])[::-1], len(densities))
         chains = Chains(depth=Indices.of(depth), density=Matrix.of(densities.ravel()))

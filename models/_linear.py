@@ -16,8 +16,8 @@ class _Constant(Struct):
 
 
 @Entry
-def _constant_noise(constant: _Constant, job: Evaluation) -> None:
-    copy(constant.noise, job.values)
+def _constant_noise(constant: _Constant, evaluation: Evaluation) -> None:
+    copy(constant.noise, evaluation.values)
 
 
 @attrs.frozen(slots=False, field_transformer=fields.named)
@@ -69,7 +69,7 @@ class LinearDynamics(BuiltInDynamics):
         if size != self.control.shape[1]:
             raise ValueError(f"control has shape ({size},), but must have {self.control.shape[1:]}")
 
-    def _hook(self, method: str, job: Evaluation) -> Hook:
+    def _hook(self, method: str, evaluation: Evaluation) -> Hook:
         if method == "propagate":
             return affine_hook(self.transition, self.control)
         return Hook.to(_constant_noise, _Constant(noise=Matrix.of(self.noise)))

@@ -18,18 +18,20 @@ class _Decay(Struct):
 
 
 @Entry
-def _decay(decay: _Decay, job: Evaluation) -> None:
+def _decay(decay: _Decay, evaluation: Evaluation) -> None:
     """x′ = x exp(−dt / τ)."""
-    scale(job.states, math.exp(-job.dt / decay.lifetime), job.values)
+    scale(evaluation.states, math.exp(-evaluation.dt / decay.lifetime), evaluation.values)
 
 
 @Entry
-def _renewal(decay: _Decay, job: Evaluation) -> None:
+def _renewal(decay: _Decay, evaluation: Evaluation) -> None:
     """Q = variance · (1 − exp(−2 dt / τ))."""
     size = decay.variances.cols
-    fill(job.values, size, size, 0.0)
+    fill(evaluation.values, size, size, 0.0)
     for i in range(size):
-        job.values[i, i] = decay.variances[i] * -math.expm1(-2.0 * job.dt / decay.lifetime)
+        evaluation.values[i, i] = decay.variances[i] * -math.expm1(
+            -2.0 * evaluation.dt / decay.lifetime
+        )
 
 
 @attrs.frozen(slots=False, field_transformer=fields.named)
@@ -56,7 +58,7 @@ class GaussMarkov(BuiltInDynamics):
     def _size(self) -> int:
         return self.dims
 
-    def _hook(self, method: str, job: Evaluation) -> Hook:
+    def _hook(self, method: str, evaluation: Evaluation) -> Hook:
         variances = Matrix.of(one_each(self.variance, self.dims, "variance", "component"))
         decay = _Decay(variances=variances, lifetime=self.lifetime)
         return Hook.to(_decay if method == "propagate" else _renewal, decay)

@@ -81,5 +81,5 @@ class StackedDynamics(BuiltInDynamics):
             if isinstance(part, BuiltInDynamics) and is_built_in(part, "propagate"):
                 part._check_control(size)
 
-    def _hook(self, method: str, job: Evaluation) -> Hook:
-        return stack_hooks(self.parts, self._sizes, method, job)
+    def _hook(self, method: str, evaluation: Evaluation) -> Hook:
+        return stack_hooks(self.parts, self._sizes, method, evaluation)

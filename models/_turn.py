@@ -12,16 +12,16 @@ from ssm.models._kinematic import Chains, chain_noise
 
 
 @Entry
-def _turn(settings: Struct, job: Evaluation) -> None:
+def _turn(settings: Struct, evaluation: Evaluation) -> None:
     """With h = ω dt / 2: p′ = p + dt (sin h / h) Rot(h) v, and v′ = Rot(2h) v.
 
     In this form nothing cancels as ω goes to zero.
     """
-    states, values = job.states, job.values
+    states, values = evaluation.states, evaluation.values
     for row in range(states.rows):
-        half = 0.5 * states[row, 4] * job.dt
+        half = 0.5 * states[row, 4] * evaluation.dt
         sin, cos = math.sin(half), math.cos(half)
-        chord = job.dt * (sin / half if half != 0.0 else 1.0)
+        chord = evaluation.dt * (sin / half if half != 0.0 else 1.0)
         vx = cos * states[row, 1] - sin * states[row, 3]
         vy = sin * states[row, 1] + cos * states[row, 3]
         values[row, 0], values[row, 1] = states[row, 0] + chord * vx, cos * vx - sin * vy
@@ -57,7 +57,7 @@ class CoordinatedTurn(BuiltInDynamics):
     def position(self) -> tuple[int, ...]:
         return (0, 2)
 
-    def _hook(self, method: str, job: Evaluation) -> Hook:
+    def _hook(self, method: str, evaluation: Evaluation) -> Hook:
         if method == "propagate":
             return Hook.to(_turn)
         density = Matrix.of([0, self.accel_density, 0, self.accel_density, self.turn_density])

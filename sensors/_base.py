@@ -19,7 +19,7 @@ class BuiltInSensor(Value, SensorModel):
         """The length of a reading."""
 
     @abstractmethod
-    def _hook(self, method: str, job: Evaluation) -> Hook:
+    def _hook(self, method: str, evaluation: Evaluation) -> Hook:
         """Return the kernel of `measure`."""
 
     @abstractmethod

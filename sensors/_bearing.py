@@ -14,15 +14,19 @@ class _Bearings(Struct):
 
 
 @Entry
-def _bearings(settings: _Bearings, job: Evaluation) -> None:
+def _bearings(settings: _Bearings, evaluation: Evaluation) -> None:
     """hⱼ = atan2(y − aⱼ_y, x − aⱼₓ)."""
-    states, anchors, position = job.states, settings.geometry.anchors, settings.geometry.position
+    states, anchors, position = (
+        evaluation.states,
+        settings.geometry.anchors,
+        settings.geometry.position,
+    )
     for row in range(states.rows):
         x, y = states[row, position[0]], states[row, position[1]]
         for j in range(anchors.cols):
-            job.values[row, j] = math.atan2(y - anchors[1, j], x - anchors[0, j])
-    job.values.rows, job.values.cols = states.rows, anchors.cols
-    add_biases(settings.geometry, states, job.values)
+            evaluation.values[row, j] = math.atan2(y - anchors[1, j], x - anchors[0, j])
+    evaluation.values.rows, evaluation.values.cols = states.rows, anchors.cols
+    add_biases(settings.geometry, states, evaluation.values)
 
 
 @attrs.frozen(slots=False)
@@ -47,5 +51,5 @@ class Bearing(AnchoredSensor):
     def angles(self) -> tuple[int, ...]:
         return tuple(range(len(self.anchors)))
 
-    def _hook(self, method: str, job: Evaluation) -> Hook:
+    def _hook(self, method: str, evaluation: Evaluation) -> Hook:
         return Hook.to(_bearings, _Bearings(geometry=self._geometry()))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ssm.core.algebra.space import difference
 from ssm.core.support.checks import Array
 from ssm.sensors._anchored import AnchoredSensor
 
@@ -24,7 +25,7 @@ class Problem:
             reading = reading - middle * sensor.common_offset  # It would round the slopes away.
         self.present, self.reading = np.flatnonzero(usable), reading[usable]
         self.sources = sensor.fault_sources()[usable]
-        self.angles = np.isin(self.present, sensor.angles)
+        self.angles = np.flatnonzero(np.isin(self.present, sensor.angles)).tolist()
 
     def whitener(self) -> Array:
         """R^(−½) on the range of R. An exact channel gets a weight that float64 can hold."""
@@ -39,23 +40,18 @@ class Problem:
         reads = list(self.sensor._reads)
         states = np.zeros((len(points), max(reads) + 1))
         states[:, reads] = points[:, : len(reads)]
-        gaps: Array = self.reading - self.sensor.measure(states)[:, self.present]
+        gaps = difference(self.reading, self.sensor.measure(states)[:, self.present], self.angles)
         if self.sensor.common_offset:
             gaps -= points[:, -1:]
-        return self._wrapped(gaps)
+        return gaps
 
     def linearize(self, points: Array) -> tuple[Array, Array]:
         """Return the residuals, (starts, channels, 1), and slopes, (starts, channels, unknowns)."""
         size, step = self.size, 1e-5 * self.extent
         shifted = points[:, None] + step * np.vstack([np.zeros(size), -np.eye(size), np.eye(size)])
         gaps = self.residuals(shifted.reshape(-1, size)).reshape(len(points), 2 * size + 1, -1)
-        change = self._wrapped(gaps[:, 1 : size + 1] - gaps[:, size + 1 :])
+        change = difference(gaps[:, 1 : size + 1], gaps[:, size + 1 :], self.angles)
         return gaps[:, 0, :, None], change.transpose(0, 2, 1) / (2 * step)
-
-    def _wrapped(self, gaps: Array) -> Array:
-        if self.sensor.angles:
-            gaps[..., self.angles] = (gaps[..., self.angles] + np.pi) % (2 * np.pi) - np.pi
-        return gaps
 
     def solve(self, points: Array, whiteners: Array, rounds: int) -> tuple[Array, Array]:
         """Levenberg-Marquardt. Returns the points and their χ²."""

@@ -61,5 +61,5 @@ class LinearSensor(BuiltInSensor):
                 f"components needs ({self._channels}, {size})"
             )
 
-    def _hook(self, method: str, job: Evaluation) -> Hook:
+    def _hook(self, method: str, evaluation: Evaluation) -> Hook:
         return affine_hook(self.matrix)

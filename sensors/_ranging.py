@@ -20,15 +20,19 @@ class _Ranging(Struct):
 
 
 @Entry
-def _ranges(ranging: _Ranging, job: Evaluation) -> None:
+def _ranges(ranging: _Ranging, evaluation: Evaluation) -> None:
     """hⱼ = ‖p − aⱼ‖, and with a clock + bias + spin · (aⱼₓ p_y − aⱼ_y pₓ)."""
-    states, anchors, position = job.states, ranging.geometry.anchors, ranging.geometry.position
-    distances(ranging.geometry, states, job.values)
+    states, anchors, position = (
+        evaluation.states,
+        ranging.geometry.anchors,
+        ranging.geometry.position,
+    )
+    distances(ranging.geometry, states, evaluation.values)
     for row in range(states.rows if ranging.clock >= 0 else 0):
         x, y = states[row, position[0]], states[row, position[1]]
         for j in range(anchors.cols):
             turned = ranging.spin * (anchors[0, j] * y - anchors[1, j] * x)
-            job.values[row, j] += states[row, ranging.clock] + turned
+            evaluation.values[row, j] += states[row, ranging.clock] + turned
 
 
 @attrs.frozen(slots=False)
@@ -49,7 +53,7 @@ class Range(AnchoredSensor):
         stacked `GaussMarkov`.
     """
 
-    def _hook(self, method: str, job: Evaluation) -> Hook:
+    def _hook(self, method: str, evaluation: Evaluation) -> Hook:
         return Hook.to(_ranges, _Ranging(geometry=self._geometry()))
 
 
@@ -111,7 +115,7 @@ class Pseudorange(AnchoredSensor):
                 f"give it clock={names.index('clock_bias')}"
             )
 
-    def _hook(self, method: str, job: Evaluation) -> Hook:
+    def _hook(self, method: str, evaluation: Evaluation) -> Hook:
         spin = self.earth_rotation * EARTH_RATE / LIGHT_SPEED
         return Hook.to(
             _ranges, _Ranging(geometry=self._geometry(), clock=self._reads[-1], spin=spin)

@@ -81,5 +81,5 @@ class StackedSensor(BuiltInSensor):
             if isinstance(part, BuiltInSensor) and is_built_in(part, "measure"):
                 part._check_state(size, dynamics)
 
-    def _hook(self, method: str, job: Evaluation) -> Hook:
-        return stack_hooks(self.parts, self._widths, method, job)
+    def _hook(self, method: str, evaluation: Evaluation) -> Hook:
+        return stack_hooks(self.parts, self._widths, method, evaluation)

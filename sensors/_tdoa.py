@@ -19,10 +19,10 @@ class _Differences(Struct):
 
 
 @Entry
-def _differences(tdoa: _Differences, job: Evaluation) -> None:
+def _differences(tdoa: _Differences, evaluation: Evaluation) -> None:
     """h = dᵢ − dⱼ for each pair (i, j)."""
-    values, ranges, rows = job.values, tdoa.distances, job.states.rows
-    distances(tdoa.geometry, job.states, ranges)
+    values, ranges, rows = evaluation.values, tdoa.distances, evaluation.states.rows
+    distances(tdoa.geometry, evaluation.states, ranges)
     for channel in range(tdoa.pairs.cols):
         i, j = tdoa.pairs[0, channel], tdoa.pairs[1, channel]
         for row in range(rows):
@@ -101,10 +101,10 @@ class TDOA(AnchoredSensor):
         own = np.diag(np.broadcast_to(self.channel_variance, self._channels))
         return incidence * self.variance @ incidence.T + own
 
-    def _hook(self, method: str, job: Evaluation) -> Hook:
+    def _hook(self, method: str, evaluation: Evaluation) -> Hook:
         tdoa = _Differences(
             geometry=self._geometry(),
             pairs=Indices.of(np.array(self._pairs).T),
-            distances=Matrix(len(job.states.array), len(self.anchors)),
+            distances=Matrix(len(evaluation.states.array), len(self.anchors)),
         )
         return Hook.to(_differences, tdoa)

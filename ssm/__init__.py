@@ -17,6 +17,7 @@ if _typing.TYPE_CHECKING:
     from ssm.core.measurement import Measurement
     from ssm.core.noise import IndicatorNoise, NoiseModel
     from ssm.core.sensor import SensorModel
+    from ssm.core.sparse import SparseReadings
     from ssm.core.track import Step, Track
     from ssm.core.update import Correction, Innovation, RobustUpdate
     from ssm.filters import Filter, Stream
@@ -37,6 +38,7 @@ __all__ = [
     "Quadrature",
     "RobustUpdate",
     "SensorModel",
+    "SparseReadings",
     "Step",
     "Stream",
     "Track",
@@ -47,6 +49,7 @@ _HOMES = (
     "core.errors",
     "core.gaussian",
     "core.measurement",
+    "core.sparse",
     "core.track",
     "core.dynamics",
     "core.sensor",

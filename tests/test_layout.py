@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -34,6 +35,19 @@ def imported_by(folder):
 def test_a_package_imports_only_those_below_it(folder):
     ours = {name.split(".")[1] for name in imported_by(folder) if name.startswith("ssm.")}
     assert ours and ours <= ALLOWED[folder]
+
+
+@pytest.mark.parametrize("package", sorted(TOOLS - LIBRARY | {"cli"}))
+def test_the_tools_are_ordinary_users_of_the_library(package):
+    paths = [name.split(".") for name in imported_by(f"ssm/{package}") if name.startswith("ssm.")]
+    others = [path for path in paths if path[1] not in ("core", package)]
+    assert not [".".join(path) for path in others if any(part[0] == "_" for part in path)]
+
+
+def test_no_folder_is_crowded():
+    sources = (path for folder in ALLOWED for path in (ROOT / folder).rglob("*.py"))
+    counts = Counter(path.parent for path in sources)
+    assert not {folder: count for folder, count in counts.items() if count > 16}
 
 
 @pytest.mark.parametrize(

@@ -1,26 +1,19 @@
-"""Conditioning a Gaussian on a noisy function of it: the one Kalman step of update and smoother."""
+"""The joint Gaussian of a state and a function of it."""
 
-from ssm.core.algebra.linalg import (
-    add,
-    add_gram,
-    cholesky,
-    copy,
-    gram,
-    multiply,
-    solve,
-    subtract_product,
-    weigh_rows,
-)
+from ssm.core.algebra.linalg import add_gram, copy, gram, subtract_product, weigh_rows
+from ssm.core.algebra.space import Space
 from ssm.core.native import Matrix, Struct, kernel
 from ssm.filters._integrators.transform import Transform
 
 
 class Joint(Struct):
-    """x = mean + rootᵀ z and f = E f + Aᵀ z + ω, with z ~ N(0, I) and ω ~ N(0, Ω).
+    """x = mean ⊞ rootᵀ z and f = E f ⊞ (Aᵀ z + ω), with z ~ N(0, I) and ω ~ N(0, Ω).
 
-    A is `slope`, Ω `rest`, U = Cov f is `cov`, Cᵀ = Cov(f, x) `cross`, and e = y − E f `residual`.
+    A is `slope`, Ω `rest`, U = Cov f is `cov`, Cᵀ = Cov(f, x) `cross`, and e = y ⊟ E f `residual`.
     """
 
+    space: Space
+    """That of x."""
     mean: Matrix
     root: Matrix
     slope: Matrix
@@ -28,19 +21,13 @@ class Joint(Struct):
     cov: Matrix
     cross: Matrix
     residual: Matrix
-    factor: Matrix
-    gain: Matrix
-    nis: float = 0.0
-    leftover: Matrix
-    weighted: Matrix
-    square: Matrix
-    tall: Matrix
-    kept: Matrix
 
 
-def new_joint(size: int, width: int, points: int) -> Joint:
-    """Allocate for a state of `size`, a function of `width`, and an integrator's `points`."""
+def new_joint(space: Space, width: int) -> Joint:
+    """Allocate for a state in `space`, and a function of at most `width` components."""
+    size = len(space.kinds.vector)
     return Joint(
+        space=space,
         mean=Matrix(1, size),
         root=Matrix(size, size),
         slope=Matrix(size, width),
@@ -48,32 +35,28 @@ def new_joint(size: int, width: int, points: int) -> Joint:
         cov=Matrix(width, width),
         cross=Matrix(width, size + 1),
         residual=Matrix(1, width),
-        factor=Matrix(width, width),
-        gain=Matrix(width, size + 1),
-        leftover=Matrix(points, width),
-        weighted=Matrix(points, width),
-        square=Matrix(width, width),
-        tall=Matrix(width, size),
-        kept=Matrix(size, size + 1),
     )
 
 
+class Regression(Struct):
+    """The scratch of `regress`."""
+
+    leftover: Matrix
+    weighted: Matrix
+
+
+def new_regression(transform: Transform, width: int) -> Regression:
+    points = len(transform.unit.array)
+    return Regression(leftover=Matrix(points, width), weighted=Matrix(points, width))
+
+
 @kernel
-def regress(transform: Transform, spread: Matrix, joint: Joint) -> None:
+def regress(regression: Regression, transform: Transform, spread: Matrix, joint: Joint) -> None:
     """A = Σ wₚ zₚ δₚᵀ and Ω = Σ wₚ (δₚ − Aᵀzₚ)(δₚ − Aᵀzₚ)ᵀ."""
     gram(transform.weighted_unit, spread, joint.slope)
-    subtract_product(spread, transform.unit, joint.slope, joint.leftover)
-    weigh_rows(transform.weights, joint.leftover, joint.weighted)
-    gram(joint.weighted, joint.leftover, joint.rest)
-
-
-@kernel
-def relate(transform: Transform, spread: Matrix, joint: Joint) -> None:
-    """Set up the joint of the Gaussian that `transform` has just integrated."""
-    copy(transform.mean, joint.mean)
-    copy(transform.root, joint.root)
-    regress(transform, spread, joint)
-    complete(joint)
+    subtract_product(spread, transform.unit, joint.slope, regression.leftover)
+    weigh_rows(transform.weights, regression.leftover, regression.weighted)
+    gram(regression.weighted, regression.leftover, joint.rest)
 
 
 @kernel
@@ -84,30 +67,9 @@ def complete(joint: Joint) -> None:
 
 
 @kernel
-def condition_mean(joint: Joint, noise: Matrix, weights: Matrix, mean: Matrix) -> None:
-    """K = C (U + R)⁻¹ and m⁺ = m + K e, leaving out the channels of weight zero."""
-    size, cross = joint.mean.cols, joint.cross
-    add(joint.cov, 1.0, noise, joint.square)
-    for i in range(weights.cols):
-        if weights[i] == 0.0:
-            joint.square[i, i] = 0.0
-    cholesky(joint.square, joint.factor)
-    # e rides along as one more column, which yields eᵀ (U + R)⁻¹ e.
-    for i in range(cross.rows):
-        cross[i, size] = joint.residual[i]
-    cross.cols = size + 1
-    solve(joint.factor, cross, joint.gain)
-    multiply(joint.residual, joint.gain, joint.kept)
-    joint.nis = joint.kept[size]
-    cross.cols = joint.gain.cols = size
-    add(joint.mean, 1.0, joint.kept, mean)
-
-
-@kernel
-def condition_cov(joint: Joint, noise: Matrix, cov: Matrix) -> None:
-    """P⁺ = EᵀE + K (Ω + R) Kᵀ with E = root − A Kᵀ: a sum of squares, so it stays definite."""
-    subtract_product(joint.root, joint.slope, joint.gain, joint.kept)
-    gram(joint.kept, joint.kept, cov)
-    add(joint.rest, 1.0, noise, joint.square)
-    multiply(joint.square, joint.gain, joint.tall)
-    add_gram(cov, joint.gain, joint.tall, cov)
+def relate(regression: Regression, transform: Transform, spread: Matrix, joint: Joint) -> None:
+    """Set up the joint of the Gaussian that `transform` has just integrated."""
+    copy(transform.mean, joint.mean)
+    copy(transform.root, joint.root)
+    regress(regression, transform, spread, joint)
+    complete(joint)

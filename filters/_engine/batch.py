@@ -1,14 +1,17 @@
 """The inputs of a run, checked and laid out for the kernels."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ssm.core.binding.describe import check_control
 from ssm.core.binding.methods import is_built_in
 from ssm.core.measurement import Measurement
+from ssm.core.sparse import SparseReadings
 from ssm.core.support.checks import Array, as_array, as_number, finite, flattened
-from ssm.filters._engine.pairing import check_control, check_noise
+from ssm.filters._engine.pairing import check_noise
 
 
 class Batch(NamedTuple):
@@ -27,6 +30,8 @@ class Batch(NamedTuple):
     variances: Array | None = None
     anchors: Array | None = None
     """(T, slots · dims): where each slot's anchor is."""
+    given_slots: NDArray[np.intp] | None = None
+    """Where the caller had each slot, if they had to be sorted."""
 
 
 def _as_rows(array: Array, width: int | None) -> Array:
@@ -67,15 +72,81 @@ def from_arrays(
             f"readings has shape {given.shape}, but a sensor of {channels} channels needs "
             f"(T, {channels}); mark a missing channel with NaN"
         )
-    if controls is not None:
-        controls = np.ascontiguousarray(_as_rows(finite(controls, "controls"), None))
-        if controls.ndim != 2 or len(controls) != len(values):
+    times, controls = (
+        as_times(times, len(values), start),
+        as_controls(dynamics, controls, len(values)),
+    )
+    return Batch(times, np.ascontiguousarray(values), controls)
+
+
+def as_controls(dynamics: Any, controls: Any, steps: int) -> Array | None:
+    if controls is None:
+        return None
+    rows = np.ascontiguousarray(_as_rows(finite(controls, "controls"), None))
+    if rows.ndim != 2 or len(rows) != steps:
+        raise ValueError(
+            f"controls has shape {rows.shape}, but must have ({steps}, c), one row for each reading"
+        )
+    check_control(dynamics, rows.shape[1])
+    return rows
+
+
+def _check_movable(sensor: Any, name: str) -> None:
+    if not (is_built_in(sensor, "measure") and hasattr(sensor, "_geometry")):
+        raise ValueError(
+            f"{name} cannot reach {type(sensor).__name__}.measure; "
+            "give the Measurement a sensor that is built at the new place instead"
+        )
+
+
+def _check_sparse(sensor: Any, covariance: Array, readings: SparseReadings) -> None:
+    name, most = type(sensor).__name__, readings.channels.max(initial=0)
+    if most >= len(covariance):
+        raise ValueError(
+            f"channels holds {most}, but those of {name} run from 0 to {len(covariance) - 1}"
+        )
+    if readings.variances is not None and not np.diagonal(covariance).all():
+        raise ValueError(f"variances rescale the R of {name}, so give it no variance of zero")
+    if readings.anchors is not None:
+        _check_movable(sensor, "anchors")
+        if hasattr(sensor, "pairs"):
             raise ValueError(
-                f"controls has shape {controls.shape}, but must have ({len(values)}, c), "
-                "one row for each reading"
+                f"anchors has one place a slot, but a channel of {name} has two anchors; "
+                "use Measurement(..., anchors=...)"
             )
-        check_control(dynamics, controls.shape[1])
-    return Batch(as_times(times, len(values), start), np.ascontiguousarray(values), controls)
+        if readings.anchors.shape[2] != sensor.anchors.shape[1]:
+            raise ValueError(
+                f"anchors has shape {readings.anchors.shape}, "
+                f"but those of {name} have {sensor.anchors.shape[1]} coordinates"
+            )
+
+
+def from_sparse(
+    tracker: Any,
+    covariance: Array,
+    readings: SparseReadings,
+    times: Any,
+    start: float | None,
+    controls: Any,
+) -> Batch:
+    _check_sparse(tracker.sensor, covariance, readings)
+    steps, order = len(readings), None
+    values, channels = readings.values, readings.channels
+    variances, anchors = readings.variances, readings.anchors
+    if not readings._ascending():
+        order = np.argsort(channels, axis=1, kind="stable")
+        cells = np.arange(steps)[:, None], order
+        values, channels = values[cells], channels[cells]
+        variances, anchors = (None if a is None else a[cells] for a in (variances, anchors))
+    return Batch(
+        as_times(times, steps, start),
+        values,
+        as_controls(tracker.dynamics, controls, steps),
+        channels=channels,
+        variances=variances,
+        anchors=None if anchors is None else anchors.reshape(steps, math.prod(anchors.shape[1:])),
+        given_slots=order,
+    )
 
 
 def from_measurement(tracker: Any, sensor: Any, channels: int, item: Measurement) -> Batch:
@@ -89,11 +160,7 @@ def from_measurement(tracker: Any, sensor: Any, channels: int, item: Measurement
     if item.noise is not None:
         check_noise(tracker.update, item.noise, f"noise at t={item.time:g}")
     if item.anchors is not None:
-        if not (is_built_in(sensor, "measure") and hasattr(sensor, "_geometry")):
-            raise ValueError(
-                f"anchors at t={item.time:g} cannot reach {type(sensor).__name__}.measure; "
-                "give the Measurement a sensor that is built at the new place instead"
-            )
+        _check_movable(sensor, f"anchors at t={item.time:g}")
         if item.anchors.shape != sensor.anchors.shape:
             raise ValueError(
                 f"anchors at t={item.time:g} has shape {item.anchors.shape}, "

@@ -1,32 +1,20 @@
-"""A filter wired to one sensor: all its memory allocated, all its parts turned into hooks."""
+"""Running an assembled filter over batches of readings."""
 
 import math
 import time
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ssm.core.binding.methods import bind, is_built_in, new_evaluation
 from ssm.core.errors import FilterError, ModelError
 from ssm.core.native import Hook, Indices, Matrix
 from ssm.core.support.checks import Array
-from ssm.filters._conditioning.joint import new_joint
-from ssm.filters._conditioning.work import new_work
+from ssm.filters._engine.assembly import Assembly
 from ssm.filters._engine.batch import Batch
 from ssm.filters._engine.pairing import pair
-from ssm.filters._engine.python_update import PythonUpdate
-from ssm.filters._engine.results import Layout
-from ssm.filters._integrators.binding import new_transform
-from ssm.filters._loop.forward import Pipeline, filter_rows
-from ssm.filters._loop.hindsight import Hindsight
-from ssm.filters._loop.lockout import Inflation, Watch, inflate
-from ssm.filters._loop.observe import Reading, observe
-from ssm.filters._loop.predict import Motion, predict
-from ssm.filters._loop.relinearize import relinearized
+from ssm.filters._loop.forward import filter_rows
 from ssm.filters._loop.table import Table
-from ssm.filters._updates.base import Binding, BuiltInUpdate, Setting
 
 if TYPE_CHECKING:
     from ssm.filters._filter import Filter
@@ -47,132 +35,56 @@ class Engine:
 
     def __init__(self, tracker: "Filter", sensor: Any, width: int | None = None) -> None:
         pairing = pair(tracker, sensor)
-        size, channels = len(pairing.names), len(pairing.covariance)
+        channels = len(pairing.covariance)
         self.sensor, self.channels, self.width = sensor, channels, width or channels
         self.parts = {"sensor": sensor} | {
             name: getattr(tracker, name) for name in ("dynamics", "integrator", "update")
         }
         self.covariance = pairing.covariance
-        sensing = new_transform(
-            tracker.integrator, sensor, "measure", (size, channels), pairing.reading_angles
-        )
-        declared, strays = pairing.sources.shape[1], pairing.strays
-        work = new_work(sensing, self.width, declared + len(strays))
-        self._bind_update(
-            tracker.update, Setting(self.width, self.covariance, pairing.sources, strays, work)
-        )
-        motion = _new_motion(tracker, size, pairing.state_angles)
-        reading = self._new_reading(motion, pairing.common_offset)
-        inflation = Inflation(stretch=Matrix(1, size))
-        geometry = getattr(sensing.function.settings, "geometry", None)
-        self.line = Pipeline(
-            motion=motion,
-            predict=Hook.to(predict),
-            reading=reading,
-            anchors=geometry.anchors if geometry and is_built_in(sensor, "measure") else Matrix(),
-            observe=Hook.to(observe, reading),
-            work=work,
-            correct=Hook.nothing(),
-            watch=Watch(
-                patience=tracker.patience,
-                streaks=Indices(1, channels),
-                last_seen=Indices(1, channels),
-            ),
-            inflation=inflation,
-            inflate=Hook.to(inflate, inflation) if tracker.recover else Hook.nothing(),
-            first_memory=Matrix.of(self.binding.memory),
-        )
-        self._passes = tracker.relinearize
-        self.line.correct = self._relinearized(self.binding.correct)
-        if self.python:
-            self.python.line = self.line
-        self.forward = Hook.to(filter_rows, self.line)
-        faults = (declared, 2 * (declared + len(strays))) if self.binding.reports_faults else (0, 0)
-        work.faults.fill(np.zeros(faults[1]))
-        self.layout = Layout(
-            pairing.names, pairing.state_angles, self.width, faults, list(self.binding.learned)
-        )
+        self.assembly = assembly = Assembly(tracker, sensor, pairing, self.width)
+        self.pipeline, self.layout = assembly.pipeline, assembly.layout
+        self.python, self.estimate = assembly.python, assembly.forecast.belief
+        self.forward = Hook.to(filter_rows, self.pipeline)
         self._allocate_table()
         self.fresh: dict[str, Any] = {
-            "memory": self.binding.memory,
-            "learned": np.array(list(self.binding.learned.values())),
+            "memory": assembly.update.memory,
+            "learned": np.array(list(assembly.update.learned.values())),
             "streaks": np.zeros(channels, np.int64),
             "last_seen": np.zeros(channels, np.int64),
             "steps": 0,
             "lost_since": 0,
             "python": (None, {}),
         }
-        operations = 2000 + 8 * self.width**3 + 8 * sensing.unit.array.size * (size + channels)
+        points = self.pipeline.motion.moving.unit.array.size
+        operations = 2000 + 8 * self.width**3 + 8 * points * (self.layout.size + channels)
         self._first_slice = max(1, int(4e8) // operations)
-
-    def _bind_update(self, update: Any, setting: Setting) -> None:
-        self.python = None if is_built_in(update, "correct") else PythonUpdate(update, setting)
-        built_in = isinstance(update, BuiltInUpdate)
-        self.binding: Binding = update._hook(setting) if built_in else Binding(Hook.nothing())
-        if self.python:
-            self.binding = self.binding._replace(correct=self.python.hook, hindsight=None)
-
-    def _new_reading(self, motion: Motion, common_offset: bool) -> Reading:
-        width = self.width
-        return Reading(
-            mean=motion.predicted_mean,
-            cov=motion.predicted_cov,
-            values=Matrix(1, width),
-            channels=Indices(1, width),
-            variances=Matrix(1, width),
-            nominal=Matrix.of(self.covariance),
-            robust=getattr(self.parts["update"], "_robust", True),
-            common_offset=common_offset,
-            usable=Indices(1, width),
-            slots=Indices(1, width),
-            innovations=Matrix(1, width),
-            predicted=Matrix(1, width),
-            surprises=Matrix(1, width),
-        )
 
     def _allocate_table(self) -> None:
         names = ("times", "readings", "results", "controls", "variances", "anchors")
         empty: dict[str, Any] = {name: Matrix() for name in names}
         self.table = Table(**empty, channels=Indices())
-        self._first_anchors = self.line.anchors.array.copy()
+        self._first_anchors = self.pipeline.anchors.array.copy()
         self._plain = True
-
-    def _relinearized(self, correct: Hook) -> Hook:
-        return relinearized(correct, self.line, self.sensor, self._passes)
-
-    @cached_property
-    def hindsight(self) -> Hindsight:
-        size, points = self.layout.size, len(self.line.motion.moving.unit.array)
-        hooks = self.binding.hindsight
-        revisit, replay = hooks() if hooks else (Hook.nothing(), Hook.nothing())
-        return Hindsight(
-            line=self.line,
-            joint=new_joint(size, size, points),
-            noise=Matrix(size, size),
-            no_weights=Matrix(),
-            revisit=revisit,
-            replay=self._relinearized(replay) if hooks else replay,
-        )
 
     @property
     def belief(self) -> Belief:
-        motion = self.line.motion
-        return Belief(motion.time, motion.mean.vector.copy(), motion.cov.array.copy())
+        estimate = self.estimate
+        return Belief(estimate.time, estimate.mean.vector.copy(), estimate.cov.array.copy())
 
     @belief.setter
     def belief(self, belief: Belief) -> None:
-        motion = self.line.motion
-        motion.time = belief.time
-        motion.mean.fill(belief.mean)
-        motion.cov.fill(belief.cov)
+        estimate = self.estimate
+        estimate.time = belief.time
+        estimate.mean.fill(belief.mean)
+        estimate.cov.fill(belief.cov)
 
     @property
     def memory(self) -> dict[str, Any]:
         """All that has been learned about this sensor, as plain data. Streams store this."""
-        work, watch = self.line.work, self.line.watch
+        step, watch = self.pipeline.step, self.pipeline.watch
         return {
-            "memory": work.memory.array.copy(),
-            "learned": work.learned.vector.copy(),
+            "memory": step.memory.kept.array.copy(),
+            "learned": step.decisions.learned.vector.copy(),
             "streaks": watch.streaks.vector.copy(),
             "last_seen": watch.last_seen.vector.copy(),
             "steps": watch.steps,
@@ -182,9 +94,9 @@ class Engine:
 
     @memory.setter
     def memory(self, memory: dict[str, Any]) -> None:
-        work, watch = self.line.work, self.line.watch
-        work.memory.fill(memory["memory"])
-        work.learned.fill(memory["learned"])
+        step, watch = self.pipeline.step, self.pipeline.watch
+        step.memory.kept.fill(memory["memory"])
+        step.decisions.learned.fill(memory["learned"])
         watch.streaks.fill(memory["streaks"])
         watch.last_seen.fill(memory["last_seen"])
         watch.steps, watch.lost_since = memory["steps"], memory["lost_since"]
@@ -193,7 +105,7 @@ class Engine:
 
     def load(self, batch: Batch, results: Array) -> None:
         """Point the table at a batch and at the rows for its results."""
-        table, line = self.table, self.line
+        table, pipeline = self.table, self.pipeline
         table.times.share(batch.times[None])
         table.readings.share(batch.readings)
         table.results.share(results)
@@ -201,9 +113,11 @@ class Engine:
         if not (plain and self._plain):
             for name in ("controls", "channels", "variances", "anchors"):
                 getattr(table, name).share(getattr(batch, name))
-            line.reading.nominal.fill(self.covariance if batch.noise is None else batch.noise)
-            line.reading.stale = True
-            line.anchors.fill(self._first_anchors)
+            pipeline.observer.reading.nominal.fill(
+                self.covariance if batch.noise is None else batch.noise
+            )
+            pipeline.observer.reading.stale = True
+            pipeline.anchors.fill(self._first_anchors)
         self._plain = plain
 
     def unload(self) -> None:
@@ -238,24 +152,8 @@ class Engine:
         where, message = f"step {step} (t={moment:.15g})", str(error)
         if not isinstance(error, FilterError):  # Only a @compiled model raises its own.
             models = [type(self.parts[role]).__name__ for role in ("dynamics", "sensor")]
-            culprit = models[not self.line.motion.busy]
+            culprit = models[not self.pipeline.motion.busy]
             return ModelError(f"{where}: {culprit} raised {type(error).__name__}: {message}")
         for role, part in self.parts.items():
             message = message.replace(f"{{{role}}}", type(part).__name__)
         return type(error)(f"{where}: {message}")
-
-
-def _new_motion(tracker: "Filter", size: int, angles: tuple[int, ...]) -> Motion:
-    moving = new_transform(tracker.integrator, tracker.dynamics, "propagate", (size, size), angles)
-    noise = new_evaluation(size, size, size)
-    noise.dt = math.nan
-    return Motion(
-        moving=moving,
-        process_noise=bind(tracker.dynamics, "process_noise", noise),
-        noise=noise,
-        weighted=Matrix(*moving.spread.array.shape),
-        mean=Matrix(1, size),
-        cov=Matrix(size, size),
-        predicted_mean=Matrix(1, size),
-        predicted_cov=Matrix(size, size),
-    )

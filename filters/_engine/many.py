@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ssm.core.binding.ownership import needs_python
 from ssm.core.errors import FilterError
 from ssm.core.gaussian import Gaussian
 from ssm.core.native import Hook, Matrix
@@ -29,7 +30,7 @@ class Record(NamedTuple):
 def run_records(tracker: "Filter", times: Any, start: Any, records: list[Record]) -> list[Track]:
     shapes = {getattr(record.readings, "shape", None) for record in records}
     alike = len(shapes) == 1 and None not in shapes and len(records[0].readings)
-    if alike and not tracker._holds_the_gil and all(r.controls is None for r in records):
+    if alike and not needs_python(tracker) and all(r.controls is None for r in records):
         # If anything fails, running them one by one says which record did.
         with contextlib.suppress(FilterError, ValueError):
             return _together(tracker, times, as_start(start), records)
@@ -57,7 +58,7 @@ def _together(
     batch = Batch(np.tile(times, count), np.ascontiguousarray(readings.reshape(-1, channels)))
     rows = np.empty((len(batch.times), layout.length))
     settings = Records(
-        line=engine.line,
+        pipeline=engine.pipeline,
         forward=engine.forward,
         steps=len(times),
         priors=Matrix.of(priors),

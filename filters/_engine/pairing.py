@@ -13,17 +13,14 @@ from ssm.core.binding.describe import (
     require_methods,
     state_names,
     state_size,
-    takes_control,
 )
-from ssm.core.binding.methods import CONTROL_LIMIT, is_built_in
-from ssm.core.support.checks import Array, is_invertible
+from ssm.core.binding.methods import is_built_in
+from ssm.core.support.checks import CHANNEL_LIMIT, Array, is_invertible
 from ssm.filters._updates.base import BuiltInUpdate
 from ssm.models._faults import stray_channels
 
 if TYPE_CHECKING:
     from ssm.filters._filter import Filter
-
-CHANNEL_LIMIT = 4096
 
 
 class Pairing(NamedTuple):
@@ -68,15 +65,4 @@ def check_noise(update: Any, covariance: Array, name: str) -> None:
             f"{type(update).__name__} needs the inverse of R, but {name} is singular; give every "
             "channel some noise of its own (for a ring of TDOA pairs, channel_variance), "
             "or use StandardUpdate"
-        )
-
-
-def check_control(dynamics: Any, size: int) -> None:
-    if size > CONTROL_LIMIT:
-        raise ValueError(f"control has {size} components; the limit is {CONTROL_LIMIT}")
-    if is_built_in(dynamics, "propagate"):
-        dynamics._check_control(size)
-    elif not takes_control(dynamics):
-        raise ValueError(
-            f"control was given, but {type(dynamics).__name__}.propagate has no parameter for it"
         )

@@ -13,10 +13,10 @@ from ssm.core.native import Hook, python_hook
 from ssm.core.support.checks import Array
 from ssm.core.support.values import trusted
 from ssm.core.update import Correction, Innovation
-from ssm.filters._conditioning.work import measure_scatter
+from ssm.filters._conditioning.scatter import measure_scatter, new_scatter
 from ssm.filters._engine.pairing import check_noise
 from ssm.filters._loop.forward import Pipeline
-from ssm.filters._updates.base import Binding, Setting
+from ssm.filters._updates.base import BoundUpdate, UpdateContext
 
 BORROW_LIMIT = 16
 """How many built-in updates are remembered, for an update that makes a new one at every step."""
@@ -40,12 +40,13 @@ class PythonUpdate:
     update's own, and the memories of the built-in updates that it calls.
     """
 
-    def __init__(self, update: Any, setting: Setting) -> None:
-        self.update, self.setting, self.work = update, setting, setting.work
-        self.line: Pipeline
+    def __init__(self, update: Any, context: UpdateContext) -> None:
+        self.update, self.context, self.step = update, context, context.step
+        self.pipeline: Pipeline
         self.hook = python_hook(self._correct)
-        self._scatter = Hook.to(measure_scatter)
-        self._bindings: Borrowed = ()
+        self._scatter = new_scatter(context.projection, context.width)
+        self._measure_scatter = Hook.to(measure_scatter, self._scatter)
+        self._bound: Borrowed = ()
         self._memory: tuple[Any, Borrowed] = (None, ())
         self._pending: tuple[int, int, tuple[Any, Borrowed]] | None = None
         self._borrowed: Borrowed = ()
@@ -53,9 +54,9 @@ class PythonUpdate:
 
     @property
     def memory(self) -> tuple[Any, Borrowed]:
-        if self._pending and self._pending[0] < self.line.watch.steps:
+        if self._pending and self._pending[0] < self.pipeline.watch.steps:
             _, recoveries, memory = self._pending
-            self.memory = memory if recoveries == self.line.recoveries else (None, ())
+            self.memory = memory if recoveries == self.pipeline.recovery.count else (None, ())
         return self._memory
 
     @memory.setter
@@ -63,16 +64,17 @@ class PythonUpdate:
         self._memory, self._pending = memory, None
 
     def _correct(self) -> None:
-        work, joint, reading = self.work, self.work.joint, self.line.reading
+        observation, joint = self.step.observation, self.step.observation.joint
+        prior_cov = self.pipeline.forecast.prediction.cov.array
         own, borrowed = self.memory
         self._borrowed, self._conditioned = tuple(borrowed), False
         innovation = Innovation(
-            prior=trusted(Gaussian, mean=joint.mean.vector.copy(), cov=reading.cov.array.copy()),
+            prior=trusted(Gaussian, mean=joint.mean.vector.copy(), cov=prior_cov.copy()),
             residual=joint.residual.vector.copy(),
             cov=joint.cov.array.copy(),
             cross=joint.cross.array.T.copy(),
-            noise=work.noise.array.copy(),
-            channels=work.channels.vector.copy(),
+            noise=observation.noise.array.copy(),
+            channels=observation.channels.vector.copy(),
             memory=copy.deepcopy(own),
             kernels=self,
         )
@@ -85,79 +87,82 @@ class PythonUpdate:
             self.condition(residual, noise, np.ones(len(residual)))
         self._accept(result, name)
         self._pending = (
-            self.line.watch.steps,
-            self.line.recoveries,
+            self.pipeline.watch.steps,
+            self.pipeline.recovery.count,
             (result.memory, self._borrowed),
         )
 
     def _accept(self, result: Correction, name: str) -> None:
-        work, shape = self.work, self.work.channels.vector.shape
+        decisions, posterior = self.step.decisions, self.step.posterior
+        shape = self.step.observation.channels.vector.shape
         outliers = np.zeros(shape) if result.outliers is None else result.outliers
         outliers = returned(outliers, shape, f"{name}, for outliers,")
         weights = returned(1 - outliers if result.weights is None else result.weights, shape, name)
         if outliers.min() < 0 or outliers.max() > 1 or weights.min() < 0:
             raise ModelError(f"{name} must return outliers from 0 to 1, and weights from 0 up")
-        work.mean.fill(returned(result.posterior.mean, work.mean.vector.shape, name))
-        work.cov.fill(result.posterior.cov)
-        work.outliers.fill(outliers)
-        work.weights.fill(weights)
-        work.iterations, work.converged = int(result.iterations), bool(result.converged)
+        posterior.mean.fill(returned(result.posterior.mean, posterior.mean.vector.shape, name))
+        posterior.cov.fill(result.posterior.cov)
+        decisions.outliers.fill(outliers)
+        decisions.weights.fill(weights)
+        decisions.iterations, decisions.converged = int(result.iterations), bool(result.converged)
         for field in ("log_likelihood", "nis"):
             if (value := getattr(result, field)) is not None:
-                setattr(work, field, float(returned(value, (), f"{name}, for {field},")))
+                setattr(posterior, field, float(returned(value, (), f"{name}, for {field},")))
 
     def _posterior(self) -> Gaussian:
-        self._conditioned, cov = True, self.work.cov.array
-        return trusted(Gaussian, mean=self.work.mean.vector.copy(), cov=(cov + cov.T) / 2)  # type: ignore[no-any-return]
+        self._conditioned, cov = True, self.step.posterior.cov.array
+        return trusted(Gaussian, mean=self.step.posterior.mean.vector.copy(), cov=(cov + cov.T) / 2)  # type: ignore[no-any-return]
 
     def _set_residual(self, residual: Array) -> None:
         """An update that changes the residual changes the reading with it."""
-        current = self.work.joint.residual.vector
+        current = self.step.observation.joint.residual.vector
         residual = returned(residual, current.shape, "residual")
-        self.work.reading.vector[: len(current)] += residual - current
+        self.step.observation.reading.vector[: len(current)] += residual - current
         current[:] = residual
 
     def condition(self, residual: Array, noise: Array, weights: Array) -> Gaussian:
-        work = self.work
+        decisions, posterior = self.step.decisions, self.step.posterior
         self._set_residual(residual)
-        work.effective.fill(noise)
-        work.weights.fill(weights)
-        work.condition.run(work)
-        pivots = np.diagonal(work.joint.factor.array)
-        work.log_likelihood = -work.nis / 2 - np.log(pivots[pivots > 0] * math.sqrt(math.tau)).sum()
+        decisions.noise.fill(noise)
+        decisions.weights.fill(weights)
+        self.context.condition.run(self.step)
+        pivots = np.diagonal(self.context.gain.root.array)
+        normalizer = np.log(pivots[pivots > 0] * math.sqrt(math.tau)).sum()
+        posterior.log_likelihood = -posterior.nis / 2 - normalizer
         return self._posterior()
 
     def scatter(self, posterior: Gaussian) -> Array:
-        work = self.work
-        work.mean.fill(returned(posterior.mean, work.mean.vector.shape, "posterior"))
-        work.cov.fill(posterior.cov)
-        self._scatter.run(work)
-        factor = work.scatter.array
-        scatter: Array = factor * work.scatter_weights.vector @ factor.T
+        own = self.step.posterior
+        own.mean.fill(returned(posterior.mean, own.mean.vector.shape, "posterior"))
+        own.cov.fill(posterior.cov)
+        self._measure_scatter.run(self.step)
+        factor = self._scatter.factor.array
+        scatter: Array = factor * self._scatter.weights.vector @ factor.T
         return scatter
 
     def built_in(self, update: Any, innovation: Innovation) -> Correction:
         """Run a built-in update's kernel, on the innovation's own residual and noise."""
-        work, count = self.work, len(self.work.channels.vector)
-        binding: Binding | None = _kept_for(update, self._bindings)
-        if binding is None:
-            check_noise(update, self.setting.covariance, "the sensor's covariance")
-            binding = update._hook(self.setting)
-            self._bindings = _keeping(update, binding, self._bindings)
+        step, observation, decisions = self.step, self.step.observation, self.step.decisions
+        posterior, count = step.posterior, len(observation.channels.vector)
+        bound: BoundUpdate | None = _kept_for(update, self._bound)
+        if bound is None:
+            check_noise(update, self.context.covariance, "the sensor's covariance")
+            bound = update._hook(self.context)
+            self._bound = _keeping(update, bound, self._bound)
         self._set_residual(innovation.residual)
-        work.noise.fill(returned(innovation.noise, (count, count), "noise"))
-        work.noise_version += 1
-        self.line.reading.stale = True
-        for memory in (work.memory, work.next_memory):
-            memory.fill(_kept_for(update, self.memory[1], binding.memory))
-        binding.correct.run(work)
-        self._borrowed = _keeping(update, work.next_memory.array.copy(), self._borrowed)
+        observation.noise.fill(returned(innovation.noise, (count, count), "noise"))
+        observation.version += 1
+        self.pipeline.observer.reading.stale = True
+        for memory in (step.memory.kept, step.memory.next):
+            memory.fill(_kept_for(update, self.memory[1], bound.memory))
+        bound.correct.run(step)
+        self._borrowed = _keeping(update, step.memory.next.array.copy(), self._borrowed)
         return Correction(
             self._posterior(),
-            outliers=work.outliers.vector,
-            weights=work.weights.vector,
-            iterations=work.iterations,
-            converged=work.converged,
-            log_likelihood=work.log_likelihood,
-            nis=work.nis,
+            outliers=decisions.outliers.vector,
+            weights=decisions.weights.vector,
+            iterations=decisions.iterations,
+            converged=decisions.converged,
+            log_likelihood=posterior.log_likelihood,
+            nis=posterior.nis,
         )

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import accumulate, pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ssm.core.support.checks import Array
 from ssm.core.support.values import trusted
@@ -34,6 +35,11 @@ class Layout:
         start = ends[-2] + faults[1]
         self.learned = [(name, start + index) for index, name in enumerate(learned)]
         self.length = start + len(learned)
+
+    def move_slots(self, rows: Array, places: NDArray[np.intp]) -> None:
+        """Move the results of slot j of row t to slot `places[t, j]`."""
+        for block in (self.innovations, self.outliers, self.weights):
+            np.put_along_axis(rows[:, block], places, rows[:, block].copy(), axis=1)
 
     def track(self, rows: Array) -> Track:
         track: Track = trusted(

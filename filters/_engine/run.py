@@ -64,8 +64,8 @@ class Run:
             if engine is not previous:
                 engine.belief = previous.belief if previous else belief
             if backward and previous:
-                control = previous.line.motion.moving.job.control.vector
-                engine.line.motion.moving.job.control.fill(control)
+                control = previous.pipeline.motion.moving.evaluation.control.vector
+                engine.pipeline.motion.moving.evaluation.control.fill(control)
             engine.load(batch, rows)
             try:
                 engine.sweep(hook(engine), step, self._progress, backward)
@@ -74,7 +74,9 @@ class Run:
             previous = engine
 
     def _backward(self) -> None:
-        self._sweep(lambda e: Hook.to(smooth_rows, e.hindsight), self._parts[-1][0].belief, True)
+        self._sweep(
+            lambda e: Hook.to(smooth_rows, e.assembly.hindsight), self._parts[-1][0].belief, True
+        )
 
     def filter(self) -> "Run":
         self._sweep(lambda engine: engine.forward, self._prior)
@@ -83,10 +85,10 @@ class Run:
     def smooth(self) -> "Run":
         """Filter and smooth; then, while it changes anything, decide again and repeat."""
         self.filter()._backward()
-        for _ in range(HINDSIGHT_PASSES if self._parts[0][0].binding.hindsight else 0):
+        for _ in range(HINDSIGHT_PASSES if self._parts[0][0].assembly.update.hindsight else 0):
             before = [rows[:, engine.layout.outliers].copy() for engine, _, rows, _ in self._parts]
-            self._sweep(lambda e: Hook.to(revisit_rows, e.hindsight), self._prior)
-            self._sweep(lambda e: Hook.to(replay_rows, e.hindsight), self._prior)
+            self._sweep(lambda e: Hook.to(revisit_rows, e.assembly.hindsight), self._prior)
+            self._sweep(lambda e: Hook.to(replay_rows, e.assembly.hindsight), self._prior)
             self._backward()
             if all(
                 np.abs(rows[:, engine.layout.outliers] - old).max(initial=0.0) < 0.01
@@ -96,4 +98,7 @@ class Run:
         return self
 
     def track(self) -> Track:
+        for engine, batch, rows, _ in self._parts:
+            if batch.given_slots is not None:
+                engine.layout.move_slots(rows, batch.given_slots)
         return joined([engine.layout.track(rows) for engine, _, rows, _ in self._parts])

@@ -1,16 +1,16 @@
 """Setting up a `Transform` for any integrator and any model."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ssm.core.algebra.space import Space, continued, new_space
 from ssm.core.binding.methods import bind, call_user, is_built_in, new_evaluation, returned
 from ssm.core.errors import ModelError
 from ssm.core.gaussian import Gaussian
 from ssm.core.integrator import Moments, Quadrature
-from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, python_hook
+from ssm.core.native import Entry, Hook, Matrix, Struct, python_hook
 from ssm.core.support.checks import Array, as_matrix, as_vector
 from ssm.core.support.values import trusted
 from ssm.filters._integrators.transform import (
@@ -54,13 +54,13 @@ def new_transform(
     integrator: Any,
     model: Any,
     method: str,
-    shape: tuple[int, int],
-    angles: Sequence[int] = (),
+    inputs: Space,
+    outputs: Space,
     *,
     by_kernel: bool = False,
 ) -> Transform:
-    """Join an integrator to a model's `method`, which maps shape[0] components to shape[1]."""
-    size, width = shape
+    """Join an integrator to a model's `method`, which maps `inputs` to `outputs`."""
+    size, width = len(inputs.kinds.vector), len(outputs.kinds.vector)
     by_kernel = by_kernel or is_built_in(integrator, "moments")
     by_points = by_kernel and hasattr(integrator, "rule")
     if by_points:
@@ -68,12 +68,13 @@ def new_transform(
     else:
         unit = np.eye(size if by_kernel else size + width, size)
         weights = np.ones(len(unit))
-    job = new_evaluation(max(len(unit), 4 * size + 1), size, width)
+    evaluation = new_evaluation(max(len(unit), 4 * size + 1), size, width)
     transform = Transform(
         integrate=Hook.nothing(),
-        function=bind(model, method, job),
-        job=job,
-        angles=Indices.of(list(angles)),
+        function=bind(model, method, evaluation),
+        evaluation=evaluation,
+        inputs=inputs,
+        outputs=outputs,
         is_sensor=method == "measure",
         unit=Matrix.of(unit),
         weights=Matrix.of(weights),
@@ -88,7 +89,8 @@ def new_transform(
         transform.integrate = Hook.to(sum_over_points, points)
     elif by_kernel:
         tangent = Tangent(
-            jacobian=bind(model, "jacobian", job),
+            jacobian=bind(model, "jacobian", evaluation),
+            steps=Matrix(1, size),
             offsets=Matrix(4 * size + 1, width),
             slope=Matrix(size, width),
         )
@@ -100,14 +102,18 @@ def new_transform(
 
 def _by_moments(integrator: Any, transform: Transform) -> None:
     """Ask for μ, U and C. The spread is then A = root⁻ᵀ C, above a root of U − AᵀA."""
-    job, root, angles = transform.job, transform.root.array, transform.angles.vector
+    evaluation, root, angles = (
+        transform.evaluation,
+        transform.root.array,
+        transform.outputs.kinds.vector.nonzero()[0],
+    )
     mean, width = transform.mean.vector.copy(), len(transform.centre.vector)
     capacity = 4 * len(mean) + 1
 
     def raw(states: Array) -> Array:
-        job.states.fill(states)
-        transform.function.run(job)
-        return job.values.array.copy()
+        evaluation.states.fill(states)
+        transform.function.run(evaluation)
+        return evaluation.values.array.copy()
 
     centre = raw(mean[None])[0]
 
@@ -115,9 +121,7 @@ def _by_moments(integrator: Any, transform: Transform) -> None:
         """The model, with its angles made continuous around their value at the mean."""
         states = returned(states, (len(states), len(mean)), "the points of the integrator")
         values = np.vstack([raw(states[i : i + capacity]) for i in range(0, len(states), capacity)])
-        turns = np.round((values[:, angles] - centre[angles]) / (2 * np.pi))
-        values[:, angles] -= 2 * np.pi * turns * (np.ptp(values[:, angles], axis=0) <= 2 * np.pi)
-        return values
+        return continued(values, centre, angles.tolist())
 
     name = f"{type(integrator).__name__}.moments"
     gaussian = trusted(Gaussian, mean=mean.copy(), cov=root.T @ root)
@@ -148,8 +152,8 @@ def _expect(belief: _Belief, transform: Transform) -> None:
 
 def moments_by_kernel(integrator: Any, model: Any, gaussian: Gaussian, width: int) -> Moments:
     """Run a built-in integrator's kernel from Python."""
-    shape = (len(gaussian.mean), width)
-    transform = new_transform(integrator, model, "measure", shape, by_kernel=True)
+    spaces = new_space(len(gaussian.mean)), new_space(width)
+    transform = new_transform(integrator, model, "measure", *spaces, by_kernel=True)
     belief = _Belief(mean=Matrix.of(gaussian.mean), cov=Matrix.of(gaussian.cov))
     Hook.to(_expect, belief).run(transform)
     spread = transform.spread.array

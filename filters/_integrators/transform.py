@@ -2,24 +2,26 @@
 
 import math
 
-from ssm.core.algebra.linalg import add, add_to_rows, cholesky, copy, is_finite, multiply, wrap
+from ssm.core.algebra.linalg import add_to_rows, cholesky, copy, fill, is_finite, multiply
+from ssm.core.algebra.space import Space, minus_rows, plus
 from ssm.core.binding.methods import Evaluation
 from ssm.core.errors import ModelError
-from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel
+from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
 
 
 class Transform(Struct):
     """An integrator applied to one model.
 
-    Given x = mean + rootᵀ z, the hook `integrate` sets `centre` = E f and the rows δₚ of `spread`,
+    Given x = mean ⊞ rootᵀ z, the hook `integrate` sets `centre` = E f and the rows δₚ of `spread`,
     such that Cov f = Σ wₚ δₚ δₚᵀ and Cov(z, f) = Σ wₚ zₚ δₚᵀ. The zₚ and wₚ are fixed: they are the
     rows of `unit`, and `weights`.
     """
 
     integrate: Hook
     function: Hook
-    job: Evaluation
-    angles: Indices
+    evaluation: Evaluation
+    inputs: Space
+    outputs: Space
     is_sensor: bool
     unit: Matrix
     weights: Matrix
@@ -46,20 +48,13 @@ def expect(transform: Transform, mean: Matrix, cov: Matrix) -> None:
 def _offsets(transform: Transform, out: Matrix) -> None:
     """Evaluate the points; set `centre` to the first value and `out` to the offsets from it.
 
-    Offsets keep large coordinates exact. An angle that spans more than a turn was not wrapped by
-    the model, so its offsets are right as they are.
+    Offsets keep large coordinates exact.
     """
-    values = transform.job.values
-    call(transform.function, transform.job)
+    values = transform.evaluation.values
+    call(transform.function, transform.evaluation)
     for j in range(values.cols):
         transform.centre[j] = values[0, j]
-    add_to_rows(values, -1.0, transform.centre, out)
-    for i in range(transform.angles.cols):
-        j, low, high = transform.angles[i], 0.0, 0.0
-        for row in range(out.rows):
-            low, high = min(low, out[row, j]), max(high, out[row, j])
-        for row in range(out.rows if high - low <= math.tau else 0):
-            out[row, j] = wrap(out[row, j])
+    minus_rows(transform.outputs, values, transform.centre, out)
 
 
 class Points(Struct):
@@ -69,18 +64,19 @@ class Points(Struct):
 
 @Entry
 def sum_over_points(points: Points, transform: Transform) -> None:
-    """xₚ = mean + rootᵀ zₚ; E f = Σ wₚ f(xₚ); δₚ = f(xₚ) − E f. The first zₚ is 0."""
-    states, spread = transform.job.states, transform.spread
+    """xₚ = mean ⊞ rootᵀ zₚ; E f = Σ wₚ f(xₚ); δₚ = f(xₚ) ⊟ E f. The first zₚ is 0."""
+    states, spread = transform.evaluation.states, transform.spread
     multiply(transform.unit, transform.root, states)
-    add_to_rows(states, 1.0, transform.mean, states)
+    plus(transform.inputs, transform.mean, states, states)
     _offsets(transform, spread)
     multiply(points.mean_weights, spread, points.shift)
     add_to_rows(spread, -1.0, points.shift, spread)
-    add(transform.centre, 1.0, points.shift, transform.centre)
+    plus(transform.outputs, transform.centre, points.shift, transform.centre)
 
 
 class Tangent(Struct):
     jacobian: Hook
+    steps: Matrix
     offsets: Matrix
     slope: Matrix
 
@@ -92,12 +88,9 @@ def _differentiate(tangent: Tangent, transform: Transform) -> None:
     Fourth order allows a long step, which is what survives the rounding of large coordinates.
     h is a power of two, so that x + h is exact.
     """
-    states, mean, offsets = transform.job.states, transform.mean, tangent.offsets
+    states, mean, offsets = transform.evaluation.states, transform.mean, tangent.offsets
     size = mean.cols
-    states.rows = 4 * size + 1
-    for row in range(states.rows):
-        for i in range(size):
-            states[row, i] = mean[i]
+    fill(states, 4 * size + 1, size, 0.0)
     for i in range(size):
         variance = 0.0
         for k in range(i + 1):
@@ -105,11 +98,13 @@ def _differentiate(tangent: Tangent, transform: Transform) -> None:
         step = max(1e-2 * min(math.sqrt(variance), 1.0), 1e-9 * abs(mean[i]), 1e-100)
         step = math.ldexp(1.0, math.frexp(step)[1])
         for k, multiple in enumerate((1.0, -1.0, 2.0, -2.0)):
-            states[4 * i + 1 + k, i] += multiple * step
+            states[4 * i + 1 + k, i] = multiple * step
+        tangent.steps[i] = step
+    plus(transform.inputs, mean, states, states)
     _offsets(transform, offsets)
     for i in range(size):
         row = 4 * i + 1
-        span = 6.0 * (states[row, i] - states[row + 1, i])
+        span = 12.0 * tangent.steps[i]
         for j in range(offsets.cols):
             near, far = (
                 offsets[row, j] - offsets[row + 1, j],
@@ -122,10 +117,10 @@ def _differentiate(tangent: Tangent, transform: Transform) -> None:
 def linearize(tangent: Tangent, transform: Transform) -> None:
     """E f = f(mean), and spread = root Jᵀ."""
     if tangent.jacobian.code:
-        copy(transform.mean, transform.job.states)
+        copy(transform.mean, transform.evaluation.states)
         _offsets(transform, tangent.offsets)
-        call(tangent.jacobian, transform.job)
-        copy(transform.job.values, tangent.slope)
+        call(tangent.jacobian, transform.evaluation)
+        copy(transform.evaluation.values, tangent.slope)
     else:
         _differentiate(tangent, transform)
     multiply(transform.root, tangent.slope, transform.spread)

@@ -1,13 +1,14 @@
 """The filter's one loop."""
 
-from ssm.core.algebra.linalg import copy, fill, is_finite, wrap_angles
+from ssm.core.algebra.linalg import copy, fill, is_finite
+from ssm.core.algebra.space import normalize
 from ssm.core.errors import FilterError
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
-from ssm.filters._conditioning.work import Work
+from ssm.filters._conditioning.step import Decisions, Memory, Posterior, UpdateStep
 from ssm.filters._loop import table as column
 from ssm.filters._loop.lockout import Inflation, Watch, is_locked_out, needed_inflation
-from ssm.filters._loop.observe import Reading
-from ssm.filters._loop.predict import Motion
+from ssm.filters._loop.observe import Observer, Screening
+from ssm.filters._loop.predict import Estimate, Forecast, Motion
 from ssm.filters._loop.table import (
     Table,
     decisions_start,
@@ -19,42 +20,49 @@ from ssm.filters._loop.table import (
 )
 
 
-class Pipeline(Struct):
-    """Everything a step goes through, in order. `inflate` does nothing unless recovery is on."""
+class Recovery(Struct):
+    """What follows a lock-out. `inflate` does nothing unless recovery is on."""
 
-    motion: Motion
-    predict: Hook
-    reading: Reading
-    anchors: Matrix
-    observe: Hook
-    work: Work
-    correct: Hook
-    watch: Watch
-    inflation: Inflation
     inflate: Hook
+    inflation: Inflation
     first_memory: Matrix
-    recoveries: int = 0
+    count: int = 0
+
+
+class Pipeline(Struct):
+    """The stages of a step, in order, each beside its settings or its job."""
+
+    predict: Hook
+    motion: Motion
+    forecast: Forecast
+    anchors: Matrix
+    """The sensor's own, for a table that moves them."""
+    observe: Hook
+    observer: Observer
+    correct: Hook
+    step: UpdateStep
+    watch: Watch
+    recovery: Recovery
 
 
 @kernel
-def predict_and_observe(line: Pipeline, table: Table, row: int) -> None:
+def predict_and_observe(pipeline: Pipeline, table: Table, row: int) -> None:
     """Bring the belief to the row's time and set the row's reading against it."""
-    motion = line.motion
-    motion.dt = table.times[row] - motion.time
-    read_control(table, row, motion.moving.job.control)
-    call(line.predict, motion)
-    read_reading(table, row, line.reading, line.anchors)
-    call(line.observe, line.work)
+    pipeline.forecast.prediction.time = table.times[row]
+    read_control(table, row, pipeline.motion.moving.evaluation.control)
+    call(pipeline.predict, pipeline.forecast)
+    read_reading(table, row, pipeline.observer.reading, pipeline.anchors)
+    call(pipeline.observe, pipeline.step.observation)
 
 
 @kernel
-def keep_prediction(line: Pipeline) -> None:
-    """The posterior of a step with no channel."""
-    work = line.work
-    copy(line.motion.predicted_mean, work.mean)
-    copy(line.motion.predicted_cov, work.cov)
-    fill(work.faults, 1, work.faults.cols, 0.0)
-    work.iterations, work.converged, work.log_likelihood, work.nis = 0, True, 0.0, 0.0
+def keep_prediction(prediction: Estimate, decisions: Decisions, posterior: Posterior) -> None:
+    """The result of a step with no channel."""
+    copy(prediction.mean, posterior.mean)
+    copy(prediction.cov, posterior.cov)
+    posterior.log_likelihood = posterior.nis = 0.0
+    fill(decisions.faults, 1, decisions.faults.cols, 0.0)
+    decisions.iterations, decisions.converged = 0, True
 
 
 @kernel
@@ -73,58 +81,65 @@ def tidy(mean: Matrix, cov: Matrix, before: Matrix) -> None:
 
 
 @kernel
-def adopt(line: Pipeline, table: Table, row: int) -> None:
+def adopt(pipeline: Pipeline, table: Table, row: int) -> None:
     """Make the posterior the belief, and record it."""
-    motion, work = line.motion, line.work
-    wrap_angles(work.mean, motion.moving.angles)
-    copy(work.mean, motion.mean)
-    copy(work.cov, motion.cov)
-    motion.time = table.times[row]
-    write_state(work.mean, work.cov, table.results, row)
+    posterior, belief = pipeline.step.posterior, pipeline.forecast.belief
+    copy(posterior.mean, belief.mean)
+    copy(posterior.cov, belief.cov)
+    normalize(pipeline.motion.moving.outputs, belief.mean)
+    belief.time = table.times[row]
+    write_state(belief.mean, belief.cov, table.results, row)
 
 
 @kernel
-def _recover(line: Pipeline) -> None:
+def _recover(
+    recovery: Recovery, screening: Screening, posterior: Posterior, memory: Memory, watch: Watch
+) -> None:
     """Widen the posterior to cover the readings, and forget what was learned while lost."""
-    line.inflation.factor = needed_inflation(line.reading)
-    call(line.inflate, line.work)
-    copy(line.first_memory, line.work.memory)
-    line.recoveries += 1
-    for channel in range(line.watch.streaks.cols):
-        line.watch.streaks[channel] = 0
+    recovery.inflation.factor = needed_inflation(screening)
+    call(recovery.inflate, posterior)
+    copy(recovery.first_memory, memory.kept)
+    recovery.count += 1
+    for channel in range(watch.streaks.cols):
+        watch.streaks[channel] = 0
 
 
 @kernel
-def _record(line: Pipeline, table: Table, row: int, locked_out: bool) -> None:
-    results, work, reading = table.results, line.work, line.reading
-    results[row, column.TIME] = table.times[row]
-    results[row, column.LOG_LIKELIHOOD], results[row, column.NIS] = work.log_likelihood, work.nis
-    results[row, column.ITERATIONS] = work.iterations
-    results[row, column.CONVERGED], results[row, column.LOCKED_OUT] = work.converged, locked_out
-    results[row, column.INFLATION] = line.inflation.factor
-    width = reading.values.cols
-    write_row(reading.innovations, results, row, decisions_start(work, width) - width)
-    write_decisions(reading, work, results, row)
+def _record(screening: Screening, step: UpdateStep, results: Matrix, row: int) -> None:
+    decisions, posterior, width = step.decisions, step.posterior, screening.usable.cols
+    results[row, column.TIME] = step.observation.time
+    results[row, column.LOG_LIKELIHOOD] = posterior.log_likelihood
+    results[row, column.NIS] = posterior.nis
+    results[row, column.ITERATIONS] = decisions.iterations
+    results[row, column.CONVERGED] = decisions.converged
+    start = decisions_start(posterior.mean.cols, width)
+    write_row(screening.innovations, results, row, start - width)
+    write_decisions(screening, decisions, results, row, start)
 
 
 @Entry
-def filter_rows(line: Pipeline, table: Table) -> None:
+def filter_rows(pipeline: Pipeline, table: Table) -> None:
     """Predict, observe, correct and record. A step that fails leaves the belief as it was."""
-    work = line.work
+    step, recovery, watch = pipeline.step, pipeline.recovery, pipeline.watch
+    decisions, posterior, memory = step.decisions, step.posterior, step.memory
+    prediction, observer = pipeline.forecast.prediction, pipeline.observer
     while table.first < table.last:
         row = table.first
-        predict_and_observe(line, table, row)
-        work.explained, line.inflation.factor = False, 1.0
-        copy(work.memory, work.next_memory)
-        if work.channels.cols:
-            call(line.correct, work)
+        predict_and_observe(pipeline, table, row)
+        decisions.explained, recovery.inflation.factor = False, 1.0
+        copy(memory.kept, memory.next)
+        if step.observation.channels.cols:
+            call(pipeline.correct, step)
         else:
-            keep_prediction(line)
-        tidy(work.mean, work.cov, line.motion.predicted_cov)
-        copy(work.next_memory, work.memory)
-        locked_out = is_locked_out(line.watch, line.reading) and not work.explained
-        if locked_out and line.inflate.code:
-            _recover(line)
-        adopt(line, table, row)
-        _record(line, table, row, locked_out)
+            keep_prediction(prediction, decisions, posterior)
+        tidy(posterior.mean, posterior.cov, prediction.cov)
+        copy(memory.next, memory.kept)
+        stuck = is_locked_out(watch, observer.reading, observer.screening)
+        locked_out = stuck and not decisions.explained
+        if locked_out and recovery.inflate.code:
+            _recover(recovery, observer.screening, posterior, memory, watch)
+        adopt(pipeline, table, row)
+        _record(observer.screening, step, table.results, row)
+        table.results[row, column.LOCKED_OUT] = locked_out
+        table.results[row, column.INFLATION] = recovery.inflation.factor
         table.first += 1

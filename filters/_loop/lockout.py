@@ -2,10 +2,12 @@
 
 import math
 
-from ssm.core.algebra.linalg import copy
+from ssm.core.algebra.linalg import fill
+from ssm.core.algebra.space import plus
 from ssm.core.native import Entry, Indices, Matrix, Struct, call, kernel
-from ssm.filters._conditioning.work import Work
-from ssm.filters._loop.observe import Reading
+from ssm.filters._conditioning.step import Posterior
+from ssm.filters._integrators.transform import Transform
+from ssm.filters._loop.observe import Reading, Screening
 
 SURPRISE = 3.0
 CREDIBLE = 1e9
@@ -29,12 +31,12 @@ class Watch(Struct):
 
 
 @kernel
-def is_locked_out(watch: Watch, reading: Reading) -> bool:
+def is_locked_out(watch: Watch, reading: Reading, screening: Screening) -> bool:
     """Count this reading in, and return whether half the recent channels are stuck."""
     watch.steps += 1
     any_stuck = False
     for slot in range(reading.values.cols):
-        surprise, channel = reading.surprises[slot], reading.channels[slot]
+        surprise, channel = screening.surprises[slot], reading.channels[slot]
         if not math.isnan(reading.values[slot]) and abs(surprise) < CREDIBLE:
             side, streak = (
                 int(surprise > SURPRISE) - int(surprise < -SURPRISE),
@@ -53,39 +55,40 @@ def is_locked_out(watch: Watch, reading: Reading) -> bool:
 
 
 @kernel
-def needed_inflation(reading: Reading) -> float:
+def needed_inflation(screening: Screening) -> float:
     """max eᵢ² / Uᵢᵢ: how much wider the prediction would have had to be to cover the reading."""
     factor = 1.0
-    for slot in range(reading.values.cols):
-        if SURPRISE < abs(reading.surprises[slot]) < CREDIBLE and reading.predicted[slot] > 0.0:
-            factor = max(factor, reading.innovations[slot] ** 2 / reading.predicted[slot])
+    for slot in range(screening.surprises.cols):
+        if SURPRISE < abs(screening.surprises[slot]) < CREDIBLE and screening.predicted[slot] > 0.0:
+            factor = max(factor, screening.innovations[slot] ** 2 / screening.predicted[slot])
     return min(factor, 1e24)
 
 
 class Inflation(Struct):
     factor: float = 1.0
+    sensing: Transform
     stretch: Matrix
 
 
 @Entry
-def inflate(inflation: Inflation, work: Work) -> None:
+def inflate(inflation: Inflation, posterior: Posterior) -> None:
     """P ← D P D, where D² is the factor for the components that the sensor reads.
 
     The others, such as a turn rate, widen less: they could not recover from the whole factor.
     """
-    job, size = work.sensing.job, work.mean.cols
-    copy(work.mean, job.states)
-    job.states.rows = size + 1
-    for row in range(size):
-        for i in range(size):
-            job.states[row + 1, i] = work.mean[i] + (i == row) * math.sqrt(work.cov[i, i])
-    call(work.sensing.function, job)
+    sensing, size = inflation.sensing, posterior.mean.cols
+    states, values = sensing.evaluation.states, sensing.evaluation.values
+    fill(states, size + 1, size, 0.0)
+    for i in range(size):
+        states[i + 1, i] = math.sqrt(posterior.cov[i, i])
+    plus(sensing.inputs, posterior.mean, states, states)
+    call(sensing.function, sensing.evaluation)
     for i in range(size):
         read = False
-        for j in range(job.values.cols):
-            read |= job.values[i + 1, j] != job.values[0, j]
+        for j in range(values.cols):
+            read |= values[i + 1, j] != values[0, j]
         factor = inflation.factor if read else min(inflation.factor, HIDDEN_INFLATION)
         inflation.stretch[i] = math.sqrt(factor)
     for i in range(size):
         for j in range(size):
-            work.cov[i, j] *= inflation.stretch[i] * inflation.stretch[j]
+            posterior.cov[i, j] *= inflation.stretch[i] * inflation.stretch[j]

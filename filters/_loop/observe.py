@@ -3,53 +3,88 @@
 import math
 
 from ssm.core.algebra.linalg import fill
+from ssm.core.algebra.space import Space, restrict
 from ssm.core.errors import FilterError
 from ssm.core.native import Entry, Indices, Matrix, Struct, kernel
+from ssm.core.support.checks import Array
 from ssm.filters._conditioning.joint import relate
-from ssm.filters._conditioning.work import Work, select
+from ssm.filters._conditioning.observation import Observation, Projection, project
 from ssm.filters._integrators.transform import expect
+from ssm.filters._loop.predict import Estimate
 
 ABSURD = 1e6
 """A robust update sets aside what lies this many standard deviations from the prediction."""
 
 
 class Reading(Struct):
-    """One reading, a slot at a time, and the prediction it is compared with.
+    """One reading, a slot at a time.
 
     Slot i holds `values[i]` of channel `channels[i]`; channels ascend. Where there are
     `variances`, they replace the diagonal of `nominal` and leave its correlations.
     """
 
-    mean: Matrix
-    cov: Matrix
     values: Matrix
     channels: Indices
     variances: Matrix
     nominal: Matrix
     stale: bool = True
-    """Set when `nominal` has changed, or the work's `noise` has been overwritten."""
-    robust: bool
-    common_offset: bool
+    """Set when `nominal` has changed, or the observation's `noise` has been overwritten."""
+
+
+class Screening(Struct):
+    """Which slots of a reading are used, and how each compares with its prediction."""
+
     usable: Indices
     slots: Indices
     """The slot of each channel in use."""
     reference: int = -1
+    """The slot that all others are taken against, if any."""
     innovations: Matrix
     predicted: Matrix
     surprises: Matrix
     """For each slot: e, U and e / √(U + R). The first is NaN for a missing channel."""
 
 
+class Observer(Struct):
+    """The settings of `observe`. It reads the prediction and the reading."""
+
+    prediction: Estimate
+    reading: Reading
+    robust: bool
+    common_offset: bool
+    projection: Projection
+    screening: Screening
+
+
+def new_reading(nominal: Array, width: int) -> Reading:
+    return Reading(
+        values=Matrix(1, width),
+        channels=Indices(1, width),
+        variances=Matrix(1, width),
+        nominal=Matrix.of(nominal),
+    )
+
+
+def new_screening(width: int) -> Screening:
+    return Screening(
+        usable=Indices(1, width),
+        slots=Indices(1, width),
+        innovations=Matrix(1, width),
+        predicted=Matrix(1, width),
+        surprises=Matrix(1, width),
+    )
+
+
 @kernel
-def _median_slot(reading: Reading, centre: Matrix) -> int:
+def _median_slot(reading: Reading, screening: Screening, centre: Matrix) -> int:
     """The usable slot whose residual is the median: the least likely to be an outlier."""
     best, best_balance = -1, math.inf
     for i in range(reading.values.cols):
-        if reading.usable[i]:
+        if screening.usable[i]:
             own, balance = reading.values[i] - centre[reading.channels[i]], 0.0
             for j in range(reading.values.cols):
                 other = reading.values[j] - centre[reading.channels[j]]
-                balance += reading.usable[j] * (int(other > own) - int(other < own))
+                balance += screening.usable[j] * (int(other > own) - int(other < own))
             # Of the two middle ones, take the earlier arrival: a reflection is never early.
             if abs(balance - 0.5) < best_balance and abs(own) < math.inf:
                 best, best_balance = i, abs(balance - 0.5)
@@ -69,42 +104,46 @@ def _slot_noise(reading: Reading, a: int, b: int) -> float:
 
 
 @kernel
-def _list_channels(reading: Reading, work: Work) -> None:
+def _list_channels(
+    reading: Reading, screening: Screening, space: Space, observation: Observation
+) -> None:
     """List the usable channels, as differences if there is a reference, and their R."""
-    base, count = reading.reference, 0
+    base, count = screening.reference, 0
     reference = reading.channels[base] if base >= 0 else -1
-    changed = reading.stale or reading.variances.cols > 0 or reference != work.reference
+    changed = reading.stale or reading.variances.cols > 0 or reference != observation.reference
     for slot in range(reading.values.cols):
-        if reading.usable[slot] and slot != base:
-            changed |= work.channels[count] != reading.channels[slot]
-            work.channels[count], reading.slots[count] = reading.channels[slot], slot
-            work.reading[count] = reading.values[slot] - (
+        if screening.usable[slot] and slot != base:
+            changed |= observation.channels[count] != reading.channels[slot]
+            observation.channels[count], screening.slots[count] = reading.channels[slot], slot
+            observation.reading[count] = reading.values[slot] - (
                 reading.values[base] if base >= 0 else 0.0
             )
             count += 1
-    if changed or count != work.channels.cols:
+    if changed or count != observation.channels.cols:
         for i in range(count):
             for j in range(count):
-                a, b = reading.slots[i], reading.slots[j]
-                work.noise[i, j] = (
+                a, b = screening.slots[i], screening.slots[j]
+                observation.noise[i, j] = (
                     _slot_noise(reading, a, b) + _slot_noise(reading, base, base)
                 ) - (_slot_noise(reading, a, base) + _slot_noise(reading, base, b))
-        work.noise.rows = work.noise.cols = work.channels.cols = count
-        work.reference, reading.stale = reference, False
-        work.noise_version += 1
+        observation.noise.rows = observation.noise.cols = observation.channels.cols = count
+        observation.reading.cols = screening.slots.cols = count
+        observation.reference, reading.stale = reference, False
+        restrict(space, observation.channels, observation.space)
+        observation.version += 1
 
 
 @kernel
-def _screen(reading: Reading, work: Work) -> bool:
+def _screen(observation: Observation, robust: bool, screening: Screening) -> bool:
     """Note each channel's surprise, and return whether none had to be set aside."""
-    joint, all_usable = work.joint, True
-    for i in range(work.channels.cols):
-        slot, residual = reading.slots[i], joint.residual[i]
-        deviation = math.sqrt(max(joint.cov[i, i] + work.noise[i, i], 0.0))
-        reading.innovations[slot], reading.predicted[slot] = residual, joint.cov[i, i]
-        reading.surprises[slot] = residual / deviation if residual != 0.0 else 0.0
-        if reading.robust and not abs(reading.surprises[slot]) < ABSURD:
-            reading.usable[slot], all_usable = 0, False
+    joint, all_usable = observation.joint, True
+    for i in range(observation.channels.cols):
+        slot, residual = screening.slots[i], joint.residual[i]
+        deviation = math.sqrt(max(joint.cov[i, i] + observation.noise[i, i], 0.0))
+        screening.innovations[slot], screening.predicted[slot] = residual, joint.cov[i, i]
+        screening.surprises[slot] = residual / deviation if residual != 0.0 else 0.0
+        if robust and not abs(screening.surprises[slot]) < ABSURD:
+            screening.usable[slot], all_usable = 0, False
         elif not abs(residual) < 1e150:
             raise FilterError(
                 "the reading is infinite or absurd, and {update} trusts every channel; "
@@ -114,22 +153,25 @@ def _screen(reading: Reading, work: Work) -> bool:
 
 
 @Entry
-def observe(reading: Reading, work: Work) -> None:
-    """Fill in the work's `channels`, `noise` and `joint`. No channel may be left."""
-    width, present = reading.values.cols, 0
-    fill(reading.surprises, 1, width, 0.0)
+def observe(observer: Observer, observation: Observation) -> None:
+    """Fill in the observation. No channel may be left."""
+    reading, screening, prediction = observer.reading, observer.screening, observer.prediction
+    projection, sensing = observer.projection, observer.projection.sensing
+    width, present, observation.time = reading.values.cols, 0, prediction.time
+    fill(screening.surprises, 1, width, 0.0)
     for slot in range(width):
         usable = not math.isnan(reading.values[slot])
-        reading.usable[slot], reading.innovations[slot] = usable, 0.0 if usable else math.nan
+        screening.usable[slot], screening.innovations[slot] = usable, 0.0 if usable else math.nan
         present += usable
     if present:
-        expect(work.sensing, reading.mean, reading.cov)
-    reading.reference = _median_slot(reading, work.sensing.centre) if reading.common_offset else -1
+        expect(sensing, prediction.mean, prediction.cov)
+    if observer.common_offset:
+        screening.reference = _median_slot(reading, screening, sensing.centre)
     while True:
-        _list_channels(reading, work)
-        if work.channels.cols == 0:
+        _list_channels(reading, screening, sensing.outputs, observation)
+        if observation.channels.cols == 0:
             return
-        select(work, work.joint.residual)
-        relate(work.sensing, work.spread, work.joint)
-        if _screen(reading, work):
+        project(projection, observation, observation.joint.residual)
+        relate(projection.regression, sensing, projection.spread, observation.joint)
+        if _screen(observation, observer.robust, screening):
             return

@@ -2,57 +2,71 @@
 
 import math
 
-from ssm.core.algebra.linalg import add_gram, copy, is_finite, weigh_rows, wrap_angles
+from ssm.core.algebra.linalg import add_gram, copy, is_finite, weigh_rows
+from ssm.core.algebra.space import normalize
 from ssm.core.binding.methods import Evaluation
 from ssm.core.errors import ModelError
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
 from ssm.filters._integrators.transform import Transform, expect
 
 
+class Estimate(Struct):
+    """A Gaussian state at a time."""
+
+    time: float = 0.0
+    mean: Matrix
+    cov: Matrix
+
+
+def new_estimate(size: int) -> Estimate:
+    return Estimate(mean=Matrix(1, size), cov=Matrix(size, size))
+
+
 class Motion(Struct):
-    """The dynamics, the belief at `time`, and the prediction from it."""
+    """The dynamics: f under the integrator, and Q, which is the `values` of `noise`."""
 
     moving: Transform
     process_noise: Hook
     noise: Evaluation
     weighted: Matrix
-    time: float = 0.0
-    mean: Matrix
-    cov: Matrix
-    dt: float = 0.0
     busy: bool = False
     """Set while the dynamics run, to say whose an error is."""
-    predicted_mean: Matrix
-    predicted_cov: Matrix
+
+
+class Forecast(Struct):
+    """The job of `predict`: from the belief to the prediction, whose time is already set."""
+
+    belief: Estimate
+    prediction: Estimate
 
 
 @kernel
-def propagate(motion: Motion, mean: Matrix, cov: Matrix) -> None:
-    """Integrate f over `motion.dt`, and bring Q up to date."""
+def propagate(motion: Motion, start: Estimate, dt: float) -> None:
+    """Integrate f over `dt`, and bring Q up to date."""
     noise, motion.busy = motion.noise, True
-    if noise.dt != motion.dt:
-        noise.dt = motion.dt
+    if noise.dt != dt:
+        noise.dt = dt
         noise.values.rows = 0
     if noise.values.rows == 0:
         call(motion.process_noise, noise)
         if not is_finite(noise.values):
             noise.dt = math.nan
             raise ModelError("{dynamics}.process_noise returned NaN or infinity")
-    motion.moving.job.dt = motion.dt
-    expect(motion.moving, mean, cov)
+    motion.moving.evaluation.dt = dt
+    expect(motion.moving, start.mean, start.cov)
     motion.busy = False
 
 
 @Entry
-def predict(settings: Struct, motion: Motion) -> None:
+def predict(motion: Motion, forecast: Forecast) -> None:
     """m⁻ = E f and P⁻ = Cov f + Q. A step of zero length changes nothing."""
-    moving = motion.moving
-    if motion.dt == 0.0:
-        copy(motion.mean, motion.predicted_mean)
-        copy(motion.cov, motion.predicted_cov)
+    moving, belief, prediction = motion.moving, forecast.belief, forecast.prediction
+    if prediction.time == belief.time:
+        copy(belief.mean, prediction.mean)
+        copy(belief.cov, prediction.cov)
         return
-    propagate(motion, motion.mean, motion.cov)
-    copy(moving.centre, motion.predicted_mean)
-    wrap_angles(motion.predicted_mean, moving.angles)
+    propagate(motion, belief, prediction.time - belief.time)
+    copy(moving.centre, prediction.mean)
+    normalize(moving.outputs, prediction.mean)
     weigh_rows(moving.weights, moving.spread, motion.weighted)
-    add_gram(motion.noise.values, motion.weighted, moving.spread, motion.predicted_cov)
+    add_gram(motion.noise.values, motion.weighted, moving.spread, prediction.cov)

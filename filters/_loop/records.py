@@ -9,7 +9,7 @@ from ssm.filters._loop.table import TIME, Table, read_state
 class Records(Struct):
     """Records of `steps` rows each, end to end. Each has a row of `priors`, laid out as results."""
 
-    line: Pipeline
+    pipeline: Pipeline
     forward: Hook
     steps: int
     priors: Matrix
@@ -18,11 +18,12 @@ class Records(Struct):
 
 @kernel
 def _restart(records: Records, record: int) -> None:
-    line, watch = records.line, records.line.watch
-    read_state(records.priors, record, line.motion.mean, line.motion.cov)
-    line.motion.time = records.priors[record, TIME]
-    copy(line.first_memory, line.work.memory)
-    copy(records.first_learned, line.work.learned)
+    pipeline, watch = records.pipeline, records.pipeline.watch
+    belief = pipeline.forecast.belief
+    read_state(records.priors, record, belief.mean, belief.cov)
+    belief.time = records.priors[record, TIME]
+    copy(pipeline.recovery.first_memory, pipeline.step.memory.kept)
+    copy(records.first_learned, pipeline.step.decisions.learned)
     watch.steps = watch.lost_since = 0
     for channel in range(watch.streaks.cols):
         watch.streaks[channel] = watch.last_seen[channel] = 0

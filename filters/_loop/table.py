@@ -3,8 +3,8 @@
 import math
 
 from ssm.core.native import Indices, Matrix, Struct, kernel
-from ssm.filters._conditioning.work import Work
-from ssm.filters._loop.observe import Reading
+from ssm.filters._conditioning.step import Decisions
+from ssm.filters._loop.observe import Reading, Screening
 
 TIME, LOG_LIKELIHOOD, NIS, ITERATIONS, CONVERGED, LOCKED_OUT, INFLATION, MEAN = range(8)
 """The first columns of a row. Then come the mean, the covariance, each slot's innovation, outlier
@@ -77,32 +77,36 @@ def write_state(mean: Matrix, cov: Matrix, results: Matrix, row: int) -> None:
 
 
 @kernel
-def decisions_start(work: Work, width: int) -> int:
-    return MEAN + work.mean.cols * (work.mean.cols + 1) + width
+def decisions_start(size: int, width: int) -> int:
+    """The column of the first outlier, for a state of `size` and `width` slots."""
+    return MEAN + size * (size + 1) + width
 
 
 @kernel
-def read_decisions(results: Matrix, row: int, reading: Reading, work: Work) -> None:
-    width, count = reading.values.cols, work.channels.cols
-    start = decisions_start(work, width)
+def read_decisions(
+    results: Matrix, row: int, start: int, screening: Screening, decisions: Decisions
+) -> None:
+    width, count, faults = screening.usable.cols, screening.slots.cols, decisions.faults
     for i in range(count):
-        work.outliers[i] = results[row, start + reading.slots[i]]
-        work.weights[i] = results[row, start + width + reading.slots[i]]
-    work.outliers.cols = work.weights.cols = count
-    read_row(results, row, start + 2 * width, work.faults.cols, work.faults)
-    read_row(results, row, start + 2 * width + work.faults.cols, work.learned.cols, work.learned)
+        decisions.outliers[i] = results[row, start + screening.slots[i]]
+        decisions.weights[i] = results[row, start + width + screening.slots[i]]
+    decisions.outliers.cols = decisions.weights.cols = count
+    start += 2 * width
+    read_row(results, row, start, faults.cols, faults)
+    read_row(results, row, start + faults.cols, decisions.learned.cols, decisions.learned)
 
 
 @kernel
-def write_decisions(reading: Reading, work: Work, results: Matrix, row: int) -> None:
+def write_decisions(
+    screening: Screening, decisions: Decisions, results: Matrix, row: int, start: int
+) -> None:
     """A missing channel has neither weight nor blame; one that was set aside has all the blame."""
-    width = reading.values.cols
-    start = decisions_start(work, width)
+    width, usable = screening.usable.cols, screening.usable
     for slot in range(width):
-        aside = not (reading.usable[slot] or math.isnan(reading.values[slot]))
-        results[row, start + slot], results[row, start + width + slot] = aside, reading.usable[slot]
-    for i in range(work.channels.cols):
-        results[row, start + reading.slots[i]] = work.outliers[i]
-        results[row, start + width + reading.slots[i]] = work.weights[i]
-    write_row(work.faults, results, row, start + 2 * width)
-    write_row(work.learned, results, row, start + 2 * width + work.faults.cols)
+        aside = not (usable[slot] or math.isnan(screening.innovations[slot]))
+        results[row, start + slot], results[row, start + width + slot] = aside, usable[slot]
+    for i in range(screening.slots.cols):
+        results[row, start + screening.slots[i]] = decisions.outliers[i]
+        results[row, start + width + screening.slots[i]] = decisions.weights[i]
+    write_row(decisions.faults, results, row, start + 2 * width)
+    write_row(decisions.learned, results, row, start + 2 * width + decisions.faults.cols)

@@ -12,8 +12,9 @@ from ssm.core.binding.indicators import Assessment, bind_noise, checked_rate, ne
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
 from ssm.core.noise import IndicatorNoise
 from ssm.core.support.checks import Array, as_vector, one_each, within
-from ssm.filters._conditioning.work import Work
-from ssm.filters._updates.base import Binding, Isolation, IteratedUpdate, Rule, Setting, isolate
+from ssm.filters._updates.base import BoundUpdate, UpdateContext
+from ssm.filters._updates.isolation import isolating
+from ssm.filters._updates.iteration import IteratedUpdate, Weigher, Weighing
 from ssm.filters._updates.standard import fails_gate
 from ssm.filters._updates.tableau import Tableaus, admit_all, conditional, new_tableaus, set_inlier
 from ssm.models import BinaryIndicatorNoise, GammaIndicatorNoise
@@ -23,7 +24,7 @@ RATE, INLIER_PROBABILITY, INFORMATION, CHANNELS_SEEN = range(4)
 
 
 class _EM(Struct):
-    job: Assessment
+    assessment: Assessment
     evidence: Hook
     weight: Hook
     learn: Hook
@@ -36,79 +37,91 @@ class _EM(Struct):
 
 
 @kernel
-def _assess(em: _EM, work: Work) -> None:
-    """Have the noise model weigh every channel as an outlier."""
-    copy(work.ratios, em.job.ratios)
-    em.job.rate = work.learned[RATE]
-    call(em.weight, em.job)
-    call(em.evidence, em.job)
+def _assess(em: _EM, rate: float) -> None:
+    """Have the noise model weigh every channel as an outlier, by the assessment's ratios."""
+    em.assessment.rate = rate
+    call(em.weight, em.assessment)
+    call(em.evidence, em.assessment)
 
 
 @Entry
-def _start(em: _EM, work: Work) -> None:
+def _start(em: _EM, weighing: Weighing) -> None:
     """Start from the remembered hyperparameters, and from the channels that fail the gate."""
-    work.learned[RATE] = work.memory[RATE]
-    work.learned[INLIER_PROBABILITY] = work.memory[INLIER_PROBABILITY]
+    observation, decisions, memory = weighing.observation, weighing.decisions, weighing.memory
+    decisions.learned[RATE] = memory.kept[RATE]
+    decisions.learned[INLIER_PROBABILITY] = memory.kept[INLIER_PROBABILITY]
     if em.gate < math.inf:
-        joint, count = work.joint, work.channels.cols
+        joint, count = observation.joint, observation.channels.cols
         for i in range(count):
-            work.ratios[i] = (joint.residual[i] ** 2 + joint.cov[i, i]) / work.noise[i, i]
-        work.ratios.cols = count
-        _assess(em, work)
+            em.assessment.ratios[i] = (
+                joint.residual[i] ** 2 + joint.cov[i, i]
+            ) / observation.noise[i, i]
+        em.assessment.ratios.cols = count
+        _assess(em, decisions.learned[RATE])
         for i in range(count):
-            if fails_gate(work, i, em.gate):
-                work.outliers[i], work.weights[i] = 1.0, em.job.weight[i]
+            if fails_gate(observation, i, em.gate):
+                decisions.outliers[i], decisions.weights[i] = 1.0, em.assessment.weight[i]
 
 
 @Entry
-def _sweep(em: _EM, work: Work) -> None:
+def _sweep(em: _EM, weighing: Weighing) -> None:
     """Decide the channels in order, each seeing the latest decisions; then update the rate.
 
     Channel i is an inlier if ln θ − q/2 − ln(s / Rᵢᵢ)/2 ≥ ln(1 − θ) + its outlier evidence.
     """
-    job, tableaus, count = em.job, em.tableaus, work.channels.cols
-    if work.iterations <= 1:
-        admit_all(tableaus, work)
+    observation, scatter, decisions = weighing.observation, weighing.scatter, weighing.decisions
+    assessment, tableaus, count = em.assessment, em.tableaus, observation.channels.cols
+    if decisions.iterations <= 1:
+        admit_all(tableaus, observation)
         for i in range(count):
-            set_inlier(tableaus, 0, i, work.outliers[i] == 0.0)
-    _assess(em, work)
-    theta, outliers = work.learned[INLIER_PROBABILITY], 0
+            set_inlier(tableaus, 0, i, decisions.outliers[i] == 0.0)
+    copy(scatter.ratios, assessment.ratios)
+    _assess(em, decisions.learned[RATE])
+    theta, outliers = decisions.learned[INLIER_PROBABILITY], 0
     learned_odds = math.log(theta / (1.0 - theta)) - em.mean_log_odds if em.forgetting else 0.0
     for i in range(count):
-        q, s = conditional(tableaus, 0, i, work)
-        odds = em.log_odds[work.channels[i]] + learned_odds
-        inlier = odds - 0.5 * (q + math.log(s / work.noise[i, i])) >= job.evidence[i]
+        q, s = conditional(tableaus, 0, i, scatter)
+        odds = em.log_odds[observation.channels[i]] + learned_odds
+        inlier = odds - 0.5 * (q + math.log(s / observation.noise[i, i])) >= assessment.evidence[i]
         set_inlier(tableaus, 0, i, inlier)
-        work.outliers[i], work.weights[i] = not inlier, 1.0 if inlier else job.weight[i]
-        job.outlier_weights[outliers] = work.weights[i]
+        decisions.outliers[i], decisions.weights[i] = (
+            not inlier,
+            1.0 if inlier else assessment.weight[i],
+        )
+        assessment.outlier_weights[outliers] = decisions.weights[i]
         outliers += not inlier
-    job.outlier_weights.cols = outliers
+    assessment.outlier_weights.cols = outliers
     if not em.forgetting:
-        call(em.learn, job)
-        work.learned[RATE] = job.rate
+        call(em.learn, assessment)
+        decisions.learned[RATE] = assessment.rate
 
 
 @Entry
-def _carry(em: _EM, work: Work) -> None:
+def _carry(em: _EM, weighing: Weighing) -> None:
     """θ is the running share of inliers. The rate takes one scoring step on the outliers' evidence.
 
     With gᵢ = ∂ evidenceᵢ / ∂ ln b: J ← f J + Σ gᵢ², and ln b ← ln b + Σ gᵢ / (1 + J).
     """
-    job, memory, count = em.job, work.next_memory, work.channels.cols
-    copy(job.evidence, em.scores)
-    job.rate = memory[RATE] * math.exp(1e-4)
-    call(em.evidence, job)
-    score, information, inliers = 0.0, em.forgetting * memory[INFORMATION], 0.0
+    decisions = weighing.decisions
+    assessment, sums, count = (
+        em.assessment,
+        weighing.memory.next,
+        weighing.observation.channels.cols,
+    )
+    copy(assessment.evidence, em.scores)
+    assessment.rate = sums[RATE] * math.exp(1e-4)
+    call(em.evidence, assessment)
+    score, information, inliers = 0.0, em.forgetting * sums[INFORMATION], 0.0
     for i in range(count):
-        slope = work.outliers[i] * (job.evidence[i] - em.scores[i]) / 1e-4
+        slope = decisions.outliers[i] * (assessment.evidence[i] - em.scores[i]) / 1e-4
         score, information = score + slope, information + slope**2
-        inliers += 1.0 - work.outliers[i]
-    memory[RATE] = min(max(memory[RATE] * math.exp(score / (1.0 + information)), 1e-12), 1e12)
-    memory[INFORMATION] = information
-    memory[CHANNELS_SEEN] = em.forgetting * memory[CHANNELS_SEEN] + count
-    theta = memory[INLIER_PROBABILITY]
-    theta += (inliers - count * theta) / memory[CHANNELS_SEEN]
-    memory[INLIER_PROBABILITY] = min(max(theta, 0.05), 0.99)
+        inliers += 1.0 - decisions.outliers[i]
+    sums[RATE] = min(max(sums[RATE] * math.exp(score / (1.0 + information)), 1e-12), 1e12)
+    sums[INFORMATION] = information
+    sums[CHANNELS_SEEN] = em.forgetting * sums[CHANNELS_SEEN] + count
+    theta = sums[INLIER_PROBABILITY]
+    theta += (inliers - count * theta) / sums[CHANNELS_SEEN]
+    sums[INLIER_PROBABILITY] = min(max(theta, 0.05), 0.99)
 
 
 def _check_noise(update: Any, field: Any, noise: Any) -> None:
@@ -144,32 +157,32 @@ class _ExpectationMaximization(IteratedUpdate):
     def _check_sensor(self, channels: int, sources: int) -> None:
         self._inlier_probabilities(channels)
 
-    def _hook(self, setting: Setting) -> Binding:
-        theta = self._inlier_probabilities(len(setting.covariance))
+    def _hook(self, context: UpdateContext) -> BoundUpdate:
+        theta = self._inlier_probabilities(len(context.covariance))
         with np.errstate(divide="ignore"):
             log_odds = np.log(theta) - np.log1p(-theta)
         mean_theta = float(min(theta.mean(), 0.99 if self.forgetting else 1.0))
-        job = new_assessment(setting.width)
+        assessment = new_assessment(context.width)
         em = _EM(
-            job=job,
-            evidence=bind_noise(self.noise, "evidence", job),
-            weight=bind_noise(self.noise, "weight", job),
-            learn=bind_noise(self.noise, "learn", job),
+            assessment=assessment,
+            evidence=bind_noise(self.noise, "evidence", assessment),
+            weight=bind_noise(self.noise, "weight", assessment),
+            learn=bind_noise(self.noise, "learn", assessment),
             log_odds=Matrix.of(log_odds),
-            tableaus=new_tableaus(1, setting.width),
+            tableaus=new_tableaus(1, context.width),
             gate=NormalDist().inv_cdf(0.5 + self.gate / 2) ** 2 if self.gate else math.inf,
             forgetting=self.forgetting or 0.0,
             mean_log_odds=math.log(mean_theta / (1 - mean_theta)) if self.forgetting else 0.0,
-            scores=Matrix(1, setting.width),
+            scores=Matrix(1, context.width),
         )
-        rule = Rule(
-            assemble=Hook.to(isolate, Isolation()),
+        weigher = Weigher(
+            assemble=isolating(context.width),
             start=Hook.to(_start, em),
             reweigh=Hook.to(_sweep, em),
             finish=Hook.to(_carry, em) if self.forgetting else None,
         )
         rate = checked_rate(self.noise, "start")
-        return self._iterate(rule, setting.work)._replace(
+        return self._iterate(weigher, context)._replace(
             learned={"rate": rate, "inlier_probability": mean_theta},
             # The starting θ counts as ten channels seen.
             memory=np.array([[rate, mean_theta, 0.0, 10.0]]),

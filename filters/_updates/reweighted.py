@@ -7,8 +7,11 @@ import attrs
 from ssm.core.algebra.linalg import cholesky, fill, gram, scale, weigh_rows, whiten
 from ssm.core.native import Entry, Hook, Matrix, Struct, kernel
 from ssm.core.support.checks import POSITIVE
-from ssm.filters._conditioning.work import Work, weighted_square
-from ssm.filters._updates.base import Binding, BuiltInUpdate, IteratedUpdate, Rule, Setting, iterate
+from ssm.filters._conditioning.observation import Observation
+from ssm.filters._conditioning.scatter import Scatter, weighted_square
+from ssm.filters._conditioning.step import Decisions
+from ssm.filters._updates.base import BoundUpdate, BuiltInUpdate, UpdateContext
+from ssm.filters._updates.iteration import IteratedUpdate, Weigher, Weighing, iterate
 
 SMALLEST_WEIGHT = 1e-100
 
@@ -21,46 +24,52 @@ class _Whitening(Struct):
     stretched: Matrix
 
 
-def _new_whitening(tuning: float, setting: Setting) -> _Whitening:
-    width = setting.width
+def _new_whitening(tuning: float, context: UpdateContext) -> _Whitening:
+    width = context.width
     return _Whitening(
         tuning=tuning,
         root=Matrix(width, width),
-        whitened=Matrix(width, len(setting.work.scatter_weights.vector)),
+        whitened=Matrix(width, len(context.projection.spread.array) + 1),
         inverse_weights=Matrix(1, width),
         stretched=Matrix(width, width),
     )
 
 
 @kernel
-def _whiten_scatter(rule: _Whitening, work: Work) -> None:
-    cholesky(work.noise, rule.root)
-    whiten(rule.root, work.scatter, rule.whitened)
+def _whiten_scatter(whitening: _Whitening, observation: Observation, scatter: Scatter) -> None:
+    cholesky(observation.noise, whitening.root)
+    whiten(whitening.root, scatter.factor, whitening.whitened)
 
 
 @kernel
-def _weigh_all(work: Work, weight: float) -> None:
-    fill(work.weights, 1, work.channels.cols, max(weight, SMALLEST_WEIGHT))
-    fill(work.outliers, 1, work.channels.cols, max(1.0 - weight, 0.0))
+def _weigh_all(observation: Observation, decisions: Decisions, weight: float) -> None:
+    fill(decisions.weights, 1, observation.channels.cols, max(weight, SMALLEST_WEIGHT))
+    fill(decisions.outliers, 1, observation.channels.cols, max(1.0 - weight, 0.0))
 
 
 @Entry
-def _scale_noise(settings: Struct, work: Work) -> None:
+def _scale_noise(settings: Struct, weighing: Weighing) -> None:
     """R / w, for the one weight that all channels share."""
+    observation, decisions = weighing.observation, weighing.decisions
     weight = SMALLEST_WEIGHT
-    for i in range(work.channels.cols):
-        weight = max(weight, work.weights[i])
-    scale(work.noise, 1.0 / weight, work.effective)
+    for i in range(observation.channels.cols):
+        weight = max(weight, decisions.weights[i])
+    scale(observation.noise, 1.0 / weight, decisions.noise)
 
 
 @Entry
-def _student_weight(rule: _Whitening, work: Work) -> None:
+def _student_weight(whitening: _Whitening, weighing: Weighing) -> None:
     """w = (ν + m) / (ν + tr(W R⁻¹))."""
-    _whiten_scatter(rule, work)
+    observation, scatter = weighing.observation, weighing.scatter
+    _whiten_scatter(whitening, observation, scatter)
     trace = 0.0
-    for i in range(work.channels.cols):
-        trace += weighted_square(rule.whitened, i, work.scatter_weights)
-    _weigh_all(work, (rule.tuning + work.channels.cols) / (rule.tuning + trace))
+    for i in range(observation.channels.cols):
+        trace += weighted_square(whitening.whitened, i, scatter.weights)
+    _weigh_all(
+        observation,
+        weighing.decisions,
+        (whitening.tuning + observation.channels.cols) / (whitening.tuning + trace),
+    )
 
 
 @attrs.frozen(slots=False, kw_only=True)
@@ -80,28 +89,32 @@ class StudentT(IteratedUpdate):
 
     degrees_of_freedom: float = attrs.field(default=4.0, validator=POSITIVE)
 
-    def _hook(self, setting: Setting) -> Binding:
-        reweigh = Hook.to(_student_weight, _new_whitening(self.degrees_of_freedom, setting))
-        return self._iterate(Rule(Hook.to(_scale_noise), reweigh=reweigh), setting.work)
+    def _hook(self, context: UpdateContext) -> BoundUpdate:
+        reweigh = Hook.to(_student_weight, _new_whitening(self.degrees_of_freedom, context))
+        return self._iterate(Weigher(Hook.to(_scale_noise), reweigh=reweigh), context)
 
 
 @Entry
-def _huber_weights(rule: _Whitening, work: Work) -> None:
+def _huber_weights(whitening: _Whitening, weighing: Weighing) -> None:
     """wᵢ = min(1, c / |zᵢ|), with z = L⁻¹ (y − E h) and R = L Lᵀ."""
-    _whiten_scatter(rule, work)
-    for i in range(work.channels.cols):
-        work.weights[i] = min(1.0, rule.tuning / abs(rule.whitened[i, 0]))
-        work.outliers[i] = 1.0 - work.weights[i]
+    observation, decisions = weighing.observation, weighing.decisions
+    _whiten_scatter(whitening, observation, weighing.scatter)
+    for i in range(observation.channels.cols):
+        decisions.weights[i] = min(1.0, whitening.tuning / abs(whitening.whitened[i, 0]))
+        decisions.outliers[i] = 1.0 - decisions.weights[i]
 
 
 @Entry
-def _huber_noise(rule: _Whitening, work: Work) -> None:
+def _huber_noise(whitening: _Whitening, weighing: Weighing) -> None:
     """L diag(1 / w) Lᵀ."""
-    cholesky(work.noise, rule.root)
-    for i in range(work.channels.cols):
-        rule.inverse_weights[i] = 1.0 / work.weights[i] if work.weights[i] > 0.0 else 1.0
-    weigh_rows(rule.inverse_weights, rule.root, rule.stretched)
-    gram(rule.root, rule.stretched, work.effective)
+    observation, decisions = weighing.observation, weighing.decisions
+    cholesky(observation.noise, whitening.root)
+    for i in range(observation.channels.cols):
+        whitening.inverse_weights[i] = (
+            1.0 / decisions.weights[i] if decisions.weights[i] > 0.0 else 1.0
+        )
+    weigh_rows(whitening.inverse_weights, whitening.root, whitening.stretched)
+    gram(whitening.root, whitening.stretched, decisions.noise)
 
 
 @attrs.frozen(slots=False, kw_only=True)
@@ -121,10 +134,12 @@ class Huber(IteratedUpdate):
 
     threshold: float = attrs.field(default=1.345, validator=POSITIVE)
 
-    def _hook(self, setting: Setting) -> Binding:
-        settings = _new_whitening(self.threshold, setting)
-        rule = Rule(Hook.to(_huber_noise, settings), reweigh=Hook.to(_huber_weights, settings))
-        return self._iterate(rule, setting.work)
+    def _hook(self, context: UpdateContext) -> BoundUpdate:
+        settings = _new_whitening(self.threshold, context)
+        weigher = Weigher(
+            Hook.to(_huber_noise, settings), reweigh=Hook.to(_huber_weights, settings)
+        )
+        return self._iterate(weigher, context)
 
 
 class _Threshold(Struct):
@@ -132,12 +147,13 @@ class _Threshold(Struct):
 
 
 @Entry
-def _inverse_multiquadric(threshold: _Threshold, work: Work) -> None:
+def _inverse_multiquadric(threshold: _Threshold, weighing: Weighing) -> None:
     """w = 1 / (1 + ‖y − μ‖² / c²)."""
+    observation = weighing.observation
     square = 0.0
-    for i in range(work.channels.cols):
-        square += (work.joint.residual[i] / threshold.c) ** 2
-    _weigh_all(work, 1.0 / (1.0 + square))
+    for i in range(observation.channels.cols):
+        square += (observation.joint.residual[i] / threshold.c) ** 2
+    _weigh_all(observation, weighing.decisions, 1.0 / (1.0 + square))
 
 
 @attrs.frozen(slots=False)
@@ -157,6 +173,6 @@ class WoLF(BuiltInUpdate):
 
     threshold: float = attrs.field(validator=POSITIVE)
 
-    def _hook(self, setting: Setting) -> Binding:
+    def _hook(self, context: UpdateContext) -> BoundUpdate:
         start = Hook.to(_inverse_multiquadric, _Threshold(c=self.threshold))
-        return iterate(Rule(Hook.to(_scale_noise), start), setting.work)
+        return iterate(Weigher(Hook.to(_scale_noise), start), context)

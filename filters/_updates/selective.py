@@ -10,13 +10,16 @@ from ssm.core.binding.indicators import Assessment, bind_noise, new_assessment
 from ssm.core.native import Entry, Hook, Struct, call, kernel
 from ssm.core.support.checks import POSITIVE, within
 from ssm.core.support.values import trusted
-from ssm.filters._conditioning.work import Work
-from ssm.filters._updates.base import Binding, Isolation, IteratedUpdate, Rule, Setting, isolate
+from ssm.filters._conditioning.scatter import Scatter
+from ssm.filters._conditioning.step import Decisions
+from ssm.filters._updates.base import BoundUpdate, UpdateContext
+from ssm.filters._updates.isolation import isolating
+from ssm.filters._updates.iteration import IteratedUpdate, Weigher, Weighing
 from ssm.models import BinaryIndicatorNoise, GammaIndicatorNoise
 
 
 class _Selective(Struct):
-    job: Assessment
+    assessment: Assessment
     evidence: Hook
     log_odds: float
     epsilon: float = 0.0
@@ -26,39 +29,43 @@ class _Selective(Struct):
 
 
 @kernel
-def _outlier_chances(rule: _Selective, work: Work) -> None:
+def _outlier_chances(selective: _Selective, scatter: Scatter, decisions: Decisions) -> None:
     """1 − Ωᵢ, where logit Ωᵢ = logit θ − rᵢ/2 − the outlier evidence."""
-    copy(work.ratios, rule.job.ratios)
-    call(rule.evidence, rule.job)
-    for i in range(work.channels.cols):
-        odds = rule.log_odds - 0.5 * work.ratios[i] - rule.job.evidence[i]
-        work.outliers[i] = 1.0 / (1.0 + math.exp(odds))
+    copy(scatter.ratios, selective.assessment.ratios)
+    call(selective.evidence, selective.assessment)
+    for i in range(scatter.ratios.cols):
+        odds = selective.log_odds - 0.5 * scatter.ratios[i] - selective.assessment.evidence[i]
+        decisions.outliers[i] = 1.0 / (1.0 + math.exp(odds))
 
 
 @Entry
-def _select(rule: _Selective, work: Work) -> None:
+def _select(selective: _Selective, weighing: Weighing) -> None:
     """weightᵢ = Ωᵢ + (1 − Ωᵢ) ε."""
-    _outlier_chances(rule, work)
-    for i in range(work.channels.cols):
-        work.weights[i] = (1.0 - work.outliers[i]) + work.outliers[i] * rule.epsilon
+    decisions = weighing.decisions
+    _outlier_chances(selective, weighing.scatter, decisions)
+    for i in range(weighing.observation.channels.cols):
+        decisions.weights[i] = (1.0 - decisions.outliers[i]) + decisions.outliers[
+            i
+        ] * selective.epsilon
 
 
 @Entry
-def _start_adaptive(rule: _Selective, work: Work) -> None:
-    work.learned[0] = (rule.A - 1.0) / rule.B
+def _start_adaptive(selective: _Selective, weighing: Weighing) -> None:
+    weighing.decisions.learned[0] = (selective.A - 1.0) / selective.B
 
 
 @Entry
-def _select_adaptively(rule: _Selective, work: Work) -> None:
+def _select_adaptively(selective: _Selective, weighing: Weighing) -> None:
     """weightᵢ = Ωᵢ + (1 − Ωᵢ) α/βᵢ, and b = (A − 1 + a Σ(1 − Ωᵢ)) / (B + Σ(1 − Ωᵢ) α/βᵢ)."""
-    rule.job.rate = rate = work.learned[0]
-    _outlier_chances(rule, work)
-    shape, total = rule.A - 1.0, rule.B
-    for i in range(work.channels.cols):
-        share = work.outliers[i] * (rule.a + 0.5) / (rate + 0.5 * work.ratios[i])
-        work.weights[i] = (1.0 - work.outliers[i]) + share
-        shape, total = shape + rule.a * work.outliers[i], total + share
-    work.learned[0] = shape / total
+    scatter, decisions = weighing.scatter, weighing.decisions
+    selective.assessment.rate = rate = decisions.learned[0]
+    _outlier_chances(selective, scatter, decisions)
+    shape, total = selective.A - 1.0, selective.B
+    for i in range(weighing.observation.channels.cols):
+        share = decisions.outliers[i] * (selective.a + 0.5) / (rate + 0.5 * scatter.ratios[i])
+        decisions.weights[i] = (1.0 - decisions.outliers[i]) + share
+        shape, total = shape + selective.a * decisions.outliers[i], total + share
+    decisions.learned[0] = shape / total
 
 
 @attrs.frozen(slots=False, kw_only=True)
@@ -66,10 +73,13 @@ class _SelectiveUpdate(IteratedUpdate):
     inlier_probability: float = attrs.field(default=0.5, validator=within(0, 1, ends="(]"))
 
     def _settings(self, noise: Any, width: int, **values: float) -> _Selective:
-        job, theta = new_assessment(width), self.inlier_probability
+        assessment, theta = new_assessment(width), self.inlier_probability
         odds = math.log(theta / (1 - theta)) if theta < 1 else math.inf
         return _Selective(
-            job=job, evidence=bind_noise(noise, "evidence", job), log_odds=odds, **values
+            assessment=assessment,
+            evidence=bind_noise(noise, "evidence", assessment),
+            log_odds=odds,
+            **values,
         )
 
 
@@ -91,13 +101,13 @@ class SOR(_SelectiveUpdate):
 
     outlier_weight: float = attrs.field(default=1e-6, validator=within(0, 1))
 
-    def _hook(self, setting: Setting) -> Binding:
+    def _hook(self, context: UpdateContext) -> BoundUpdate:
         noise = BinaryIndicatorNoise(outlier_weight=self.outlier_weight)
-        settings = self._settings(noise, setting.width, epsilon=self.outlier_weight)
-        rule = Rule(
-            Hook.to(isolate, Isolation(every_channel=True)), reweigh=Hook.to(_select, settings)
+        settings = self._settings(noise, context.width, epsilon=self.outlier_weight)
+        weigher = Weigher(
+            isolating(context.width, every_channel=True), reweigh=Hook.to(_select, settings)
         )
-        return self._iterate(rule, setting.work)
+        return self._iterate(weigher, context)
 
 
 @attrs.frozen(slots=False, kw_only=True)
@@ -121,17 +131,17 @@ class ASOR(_SelectiveUpdate):
     prior_shape: float = attrs.field(default=1e4, validator=within(1))
     prior_rate: float = attrs.field(default=1e3, validator=POSITIVE)
 
-    def _hook(self, setting: Setting) -> Binding:
+    def _hook(self, context: UpdateContext) -> BoundUpdate:
         # Only the evidence is borrowed; a > ½ is needed by the weight's mode, and not by its mean.
         priors = {"prior_shape": self.prior_shape, "prior_rate": self.prior_rate}
         noise = trusted(GammaIndicatorNoise, shape=self.shape, **priors)
         settings = self._settings(
-            noise, setting.width, a=self.shape, A=self.prior_shape, B=self.prior_rate
+            noise, context.width, a=self.shape, A=self.prior_shape, B=self.prior_rate
         )
-        rule = Rule(
-            assemble=Hook.to(isolate, Isolation(every_channel=True)),
+        weigher = Weigher(
+            assemble=isolating(context.width, every_channel=True),
             start=Hook.to(_start_adaptive, settings),
             reweigh=Hook.to(_select_adaptively, settings),
         )
         learned = {"rate": (self.prior_shape - 1) / self.prior_rate}
-        return self._iterate(rule, setting.work)._replace(learned=learned)
+        return self._iterate(weigher, context)._replace(learned=learned)

@@ -6,10 +6,12 @@ import attrs
 import numpy as np
 
 from ssm.core.algebra.linalg import fill
-from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
+from ssm.core.native import Entry, Hook, Matrix, Struct, kernel
 from ssm.core.support.checks import Array, within
-from ssm.filters._conditioning.work import Work
-from ssm.filters._updates.base import Binding, BuiltInUpdate, Rule, Setting, iterate
+from ssm.filters._conditioning.kalman import Gain, condition_mean
+from ssm.filters._conditioning.observation import Observation
+from ssm.filters._updates.base import BoundUpdate, BuiltInUpdate, UpdateContext
+from ssm.filters._updates.iteration import Weigher, Weighing, iterate
 
 
 @attrs.frozen(slots=False)
@@ -19,8 +21,8 @@ class StandardUpdate(BuiltInUpdate):
     _robust: ClassVar[bool] = False
     _inverts_noise: ClassVar[bool] = False
 
-    def _hook(self, setting: Setting) -> Binding:
-        return iterate(Rule(), setting.work)
+    def _hook(self, context: UpdateContext) -> BoundUpdate:
+        return iterate(Weigher(), context)
 
 
 def chi_square_limits(probability: float, most: int) -> Array:
@@ -31,30 +33,35 @@ def chi_square_limits(probability: float, most: int) -> Array:
 
 
 @kernel
-def fails_gate(work: Work, i: int, limit: float) -> bool:
+def fails_gate(observation: Observation, i: int, limit: float) -> bool:
     """eᵢ² > limit · (Uᵢᵢ + Rᵢᵢ)."""
-    return work.joint.residual[i] ** 2 > limit * (work.joint.cov[i, i] + work.noise[i, i])
+    joint = observation.joint
+    return joint.residual[i] ** 2 > limit * (joint.cov[i, i] + observation.noise[i, i])
 
 
 class _Gate(Struct):
     limits: Matrix
+    gain: Gain
+    mean: Matrix
 
 
 @Entry
-def _gate_channels(gate: _Gate, work: Work) -> None:
-    for i in range(work.channels.cols):
-        work.outliers[i] = fails_gate(work, i, gate.limits[0])
-        work.weights[i] = 1.0 - work.outliers[i]
+def _gate_channels(gate: _Gate, weighing: Weighing) -> None:
+    observation, decisions = weighing.observation, weighing.decisions
+    for i in range(observation.channels.cols):
+        decisions.outliers[i] = fails_gate(observation, i, gate.limits[0])
+        decisions.weights[i] = 1.0 - decisions.outliers[i]
 
 
 @Entry
-def _gate_reading(gate: _Gate, work: Work) -> None:
+def _gate_reading(gate: _Gate, weighing: Weighing) -> None:
     """Drop everything if eᵀ (U + R)⁻¹ e exceeds its quantile."""
-    count = work.channels.cols
-    call(work.condition, work)
-    if work.nis > gate.limits[count - 1]:
-        fill(work.outliers, 1, count, 1.0)
-        fill(work.weights, 1, count, 0.0)
+    observation, decisions = weighing.observation, weighing.decisions
+    count = observation.channels.cols
+    condition_mean(observation.joint, observation.noise, decisions.weights, gate.gain, gate.mean)
+    if gate.gain.nis > gate.limits[count - 1]:
+        fill(decisions.outliers, 1, count, 1.0)
+        fill(decisions.weights, 1, count, 0.0)
 
 
 @attrs.frozen(slots=False, kw_only=True)
@@ -74,7 +81,8 @@ class Gate(BuiltInUpdate):
     probability: float = attrs.field(default=0.9973, validator=within(0, 1))
     per_channel: bool = True
 
-    def _hook(self, setting: Setting) -> Binding:
-        gate = _Gate(limits=Matrix.of(chi_square_limits(self.probability, setting.width)))
+    def _hook(self, context: UpdateContext) -> BoundUpdate:
+        limits = Matrix.of(chi_square_limits(self.probability, context.width))
+        gate = _Gate(limits=limits, gain=context.gain, mean=Matrix(1, context.size))
         start = Hook.to(_gate_channels if self.per_channel else _gate_reading, gate)
-        return iterate(Rule(start=start), setting.work)
+        return iterate(Weigher(start=start), context)

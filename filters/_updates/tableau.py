@@ -7,7 +7,8 @@ rank-one change, so that a pass over all channels costs O(m³) at worst.
 
 from ssm.core.algebra.linalg import copy, fill
 from ssm.core.native import LANES, Indices, Matrix, Struct, kernel, load, splat, store, sum_of
-from ssm.filters._conditioning.work import Work
+from ssm.filters._conditioning.observation import Observation
+from ssm.filters._conditioning.scatter import Scatter
 
 
 class Tableaus(Struct):
@@ -18,7 +19,7 @@ class Tableaus(Struct):
     members: Indices
     """Row t holds the size of S, and then its channels."""
     all_in: Matrix
-    noise_version: int = -1
+    version: int = -1
 
 
 def new_tableaus(count: int, width: int) -> Tableaus:
@@ -51,14 +52,14 @@ def _list_members(tableaus: Tableaus, t: int) -> None:
 
 
 @kernel
-def admit_all(tableaus: Tableaus, work: Work) -> None:
+def admit_all(tableaus: Tableaus, observation: Observation) -> None:
     """Make every channel an inlier in every tableau. R is inverted only when it has changed."""
-    all_in, cells, size = tableaus.all_in, tableaus.cells, work.noise.rows
-    if tableaus.noise_version != work.noise_version:
-        copy(work.noise, all_in)
+    all_in, cells, size = tableaus.all_in, tableaus.cells, observation.noise.rows
+    if tableaus.version != observation.version:
+        copy(observation.noise, all_in)
         for k in range(size):
             sweep(all_in, 0, k, 1.0)
-        tableaus.noise_version = work.noise_version
+        tableaus.version = observation.version
     for t in range(tableaus.inliers.rows):
         for j in range(0, size, LANES):
             for i in range(size):
@@ -78,17 +79,17 @@ def set_inlier(tableaus: Tableaus, t: int, i: int, inlier: bool) -> None:
 
 
 @kernel
-def conditional(tableaus: Tableaus, t: int, i: int, work: Work) -> tuple[float, float]:
+def conditional(tableaus: Tableaus, t: int, i: int, scatter: Scatter) -> tuple[float, float]:
     """q = vᵀ W v / s and s = vᵀ Rᵢ, where v is 1 at i and −R_SS⁻¹ R_Si on the other inliers S."""
-    cells, members, scatter = tableaus.cells, tableaus.members, work.scatter
+    cells, members, factor = tableaus.cells, tableaus.members, scatter.factor
     row, outside = t * cells.cols + i, 1.0 - tableaus.inliers[t, i]
     total = splat(0.0)
-    for p in range(0, scatter.cols, LANES):
-        projected = outside * load(scatter, i, p)
+    for p in range(0, factor.cols, LANES):
+        projected = outside * load(factor, i, p)
         for k in range(members[t, 0]):
             j = members[t, k + 1]
-            projected -= cells[row, j] * load(scatter, j, p)
-        total += load(work.scatter_weights, 0, p) * projected * projected
+            projected -= cells[row, j] * load(factor, j, p)
+        total += load(scatter.weights, 0, p) * projected * projected
     # An inlier's row is −v / s, and its diagonal −1 / s.
     diagonal = cells[row, i]
     return sum_of(total) / abs(diagonal), diagonal if outside else -1.0 / diagonal

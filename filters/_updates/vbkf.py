@@ -10,8 +10,8 @@ import numpy as np
 from ssm.core.algebra.linalg import fill, scale
 from ssm.core.native import Entry, Hook, Matrix, Struct, kernel
 from ssm.core.support.checks import counted
-from ssm.filters._conditioning.work import Work
-from ssm.filters._updates.base import Binding, IteratedUpdate, Rule, Setting
+from ssm.filters._updates.base import BoundUpdate, UpdateContext
+from ssm.filters._updates.iteration import IteratedUpdate, Weigher, Weighing
 from ssm.filters._updates.tableau import (
     Tableaus,
     admit_all,
@@ -43,13 +43,14 @@ def _log_odds(inlier: float, outlier: float) -> float:
 
 
 @Entry
-def _drop_independently(settings: Struct, work: Work) -> None:
+def _drop_independently(settings: Struct, weighing: Weighing) -> None:
     """zᵢ = 1 if ψ(eᵢ) − ψ(fᵢ) > rᵢ / 2, with e = e₀ + z and f = f₀ + 1 − z after the first pass."""
+    decisions = weighing.decisions
     first, kept, dropped = _log_odds(0.0, 0.0), _log_odds(1.0, 0.0), _log_odds(0.0, 1.0)
-    for i in range(work.channels.cols):
-        odds = first if work.iterations == 1 else kept if work.weights[i] else dropped
-        work.weights[i] = odds > 0.5 * work.ratios[i]
-        work.outliers[i] = 1.0 - work.weights[i]
+    for i in range(weighing.observation.channels.cols):
+        odds = first if decisions.iterations == 1 else kept if decisions.weights[i] else dropped
+        decisions.weights[i] = odds > 0.5 * weighing.scatter.ratios[i]
+        decisions.outliers[i] = 1.0 - decisions.weights[i]
 
 
 @attrs.frozen(slots=False, kw_only=True)
@@ -60,8 +61,8 @@ class IndependentVBKF(IteratedUpdate):
     whose outputs it reproduces. `stop`, `tolerance` and `max_iterations` are as in `EMORF2`.
     """
 
-    def _hook(self, setting: Setting) -> Binding:
-        return self._iterate(Rule(reweigh=Hook.to(_drop_independently)), setting.work)
+    def _hook(self, context: UpdateContext) -> BoundUpdate:
+        return self._iterate(Weigher(reweigh=Hook.to(_drop_independently)), context)
 
 
 class _Masks(Struct):
@@ -81,40 +82,43 @@ def _uniform(seed: int, memory: Matrix) -> float:
 
 
 @Entry
-def _start_masks(masks: _Masks, work: Work) -> None:
-    admit_all(masks.tableaus, work)
-    fill(masks.chances, 1, work.channels.cols, 1.0)
+def _start_masks(masks: _Masks, weighing: Weighing) -> None:
+    observation = weighing.observation
+    admit_all(masks.tableaus, observation)
+    fill(masks.chances, 1, observation.channels.cols, 1.0)
 
 
 @Entry
-def _redraw_masks(masks: _Masks, work: Work) -> None:
+def _redraw_masks(masks: _Masks, weighing: Weighing) -> None:
     """logit pᵢ = ψ(eᵢ) − ψ(fᵢ) − mean over masks of (q + ln 2πs) / 2; then redraw channel i."""
+    decisions = weighing.decisions
     tableaus, samples = masks.tableaus, masks.tableaus.inliers.rows
-    for i in range(work.channels.cols):
+    for i in range(weighing.observation.channels.cols):
         odds = _log_odds(masks.chances[i], 1.0 - masks.chances[i])
         for t in range(samples):
-            q, s = conditional(tableaus, t, i, work)
+            q, s = conditional(tableaus, t, i, weighing.scatter)
             odds -= 0.5 * (q + math.log(math.tau * s)) / samples
         masks.chances[i], kept = 1.0 / (1.0 + math.exp(-odds)), 0
         for t in range(samples):
-            inlier = _uniform(masks.seed, work.next_memory) < masks.chances[i]
+            inlier = _uniform(masks.seed, weighing.memory.next) < masks.chances[i]
             set_inlier(tableaus, t, i, inlier)
             kept += inlier
-        work.weights[i], work.outliers[i] = kept / samples, 1.0 - masks.chances[i]
+        decisions.weights[i], decisions.outliers[i] = kept / samples, 1.0 - masks.chances[i]
 
 
 @Entry
-def _average_masks(masks: _Masks, work: Work) -> None:
+def _average_masks(masks: _Masks, weighing: Weighing) -> None:
     """Λ is the masks' mean precision; the noise is Λ⁻¹ on the channels that any mask keeps."""
-    cells, inliers, effective = masks.tableaus.cells, masks.tableaus.inliers, work.effective
-    size = work.channels.cols
+    decisions = weighing.decisions
+    cells, inliers, effective = masks.tableaus.cells, masks.tableaus.inliers, decisions.noise
+    size = weighing.observation.channels.cols
     fill(effective, size, size, 0.0)
     for t in range(inliers.rows):
         for i in range(size):
             for j in range(size):
                 effective[i, j] -= inliers[t, i] * inliers[t, j] * cells[t * size + i, j]
     for i in range(size):
-        if work.weights[i] > 0.0:
+        if decisions.weights[i] > 0.0:
             sweep(effective, 0, i, 1.0)
     scale(effective, -inliers.rows, effective)
 
@@ -151,13 +155,13 @@ class GeneralVBKF(IteratedUpdate):
     samples: int = attrs.field(default=10, validator=counted(1, 1000))
     rng: int = attrs.field(default=0, converter=_as_seed)
 
-    def _hook(self, setting: Setting) -> Binding:
-        tableaus = new_tableaus(self.samples, setting.width)
-        masks = _Masks(tableaus=tableaus, chances=Matrix(1, setting.width), seed=self.rng)
-        rule = Rule(
+    def _hook(self, context: UpdateContext) -> BoundUpdate:
+        tableaus = new_tableaus(self.samples, context.width)
+        masks = _Masks(tableaus=tableaus, chances=Matrix(1, context.width), seed=self.rng)
+        weigher = Weigher(
             assemble=Hook.to(_average_masks, masks),
             start=Hook.to(_start_masks, masks),
             reweigh=Hook.to(_redraw_masks, masks),
         )
         # The masks are not kept, so the smoother has no decisions to replay.
-        return self._iterate(rule, setting.work)._replace(hindsight=None, memory=np.zeros((1, 1)))
+        return self._iterate(weigher, context)._replace(hindsight=None, memory=np.zeros((1, 1)))

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from ssm.core.binding.describe import declared, require_methods
+from ssm.core.binding.ownership import needs_python
 from ssm.core.support.checks import check_count, finite
 from ssm.core.support.parallel import map_in_order, worker_count
 from ssm.core.track import Track
@@ -121,7 +122,7 @@ def _as_method(scenario: Scenario, name: str, given: Any) -> Method:
 def _compiled(scenario: Scenario, methods: dict[str, Method]) -> bool:
     """Whether every method releases the GIL, so that threads help."""
     trackers = (scenario._standard if method is oracle else method for method in methods.values())
-    return all(isinstance(t, Filter) and not t._holds_the_gil for t in trackers)
+    return all(isinstance(t, Filter) and not needs_python(t) for t in trackers)
 
 
 def _score_runs(

@@ -6,11 +6,11 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ssm.core.algebra.space import difference
 from ssm.core.sensor import SensorModel
 from ssm.core.support.checks import Array, as_indices, as_number, finite
 from ssm.core.support.values import Value, contents
 from ssm.core.track import Track
-from ssm.study._simulate import wrapped
 
 _SINGULAR = 1e-12
 """An eigenvalue of a correlation matrix below this is rounding."""
@@ -96,7 +96,7 @@ def _errors(
             "or a column for each component listed in position"
         )
     angles = [column for column, index in enumerate(chosen) if index in track.angles]
-    return wrapped(track.means[:, chosen] - states, angles), chosen
+    return difference(track.means[:, chosen], states, angles), chosen
 
 
 def rmse(track: Track, truth: ArrayLike, *, position: Sequence[int] | None = None) -> float:

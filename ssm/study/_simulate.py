@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
+from ssm.core.algebra.space import normalized
 from ssm.core.binding.describe import declared, reading_angles
 from ssm.core.binding.methods import call_user, covariance_from, returned
 from ssm.core.errors import ModelError
@@ -114,13 +115,6 @@ def as_seed(rng: Seed) -> int:
     return int(rng)
 
 
-def wrapped(values: Array, angles: Sequence[int]) -> Array:
-    """Bring the listed columns into [−π, π), in place."""
-    for column in angles:
-        values[..., column] -= 2 * np.pi * np.floor(values[..., column] / (2 * np.pi) + 0.5)
-    return values
-
-
 def _draw(scenario: Scenario, seed: int, runs: Sequence[int]) -> list[Simulation]:
     sensor, initial = scenario.sensor, scenario.initial
     steps, size = len(scenario.times), len(initial.mean)
@@ -141,7 +135,7 @@ def _draw(scenario: Scenario, seed: int, runs: Sequence[int]) -> list[Simulation
                 run=int(run),
                 prior=trusted(Gaussian, mean=frozen(mean), cov=initial.cov),
                 states=frozen(states),
-                readings=frozen(wrapped(exact + errors, angles)),
+                readings=frozen(normalized(exact + errors, angles)),
                 outliers=outliers,
             )
         )
@@ -162,7 +156,7 @@ def _move(scenario: Scenario, shocks: Array, angles: Sequence[int]) -> Array:
             # Not a matrix product, whose rounding depends on how many runs there are.
             noise = (shocks[:, step, None] * roots[dt]).sum(axis=2)
             states = returned(moved, states.shape, name) + noise
-        paths[:, step] = wrapped(states, angles)
+        paths[:, step] = normalized(states, angles)
     return paths
 
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.typing import ArrayLike
 
 from ssm.core.binding.describe import (
+    check_control,
     declared,
     fault_sources,
     nominal_covariance,
@@ -19,7 +20,6 @@ from ssm.core.dynamics import DynamicsModel
 from ssm.core.gaussian import Gaussian, matrix_root
 from ssm.core.sensor import SensorModel
 from ssm.core.support.checks import Array, as_covariance, as_vector, check_count
-from ssm.filters._engine.pairing import check_control
 from ssm.testing._contract import (
     as_failures,
     call_twice,

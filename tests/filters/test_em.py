@@ -9,10 +9,8 @@ from scipy import stats
 
 from ssm import Filter, Gaussian
 from ssm.core.native import Matrix
-from ssm.filters import EMORF, EMORF2, Cubature
-from ssm.filters._conditioning.work import new_work
-from ssm.filters._integrators.binding import new_transform
-from ssm.filters._updates.base import Setting
+from ssm.filters import EMORF, EMORF2
+from ssm.filters._engine.engine import Engine
 from ssm.models import BinaryIndicatorNoise, GammaIndicatorNoise, LinearDynamics
 from ssm.sensors import LinearSensor
 from tests.filters import literal
@@ -48,13 +46,13 @@ def random_update(rng, size, gamma):
 
 
 def sweep_of(update, R):
-    """The update's `_sweep`, and a `Work` that has R and all its channels."""
+    """The update's `_sweep`, and a `Weighing` that has R and all its channels."""
     size = len(R)
-    sensing = new_transform(Cubature(), LinearSensor(np.eye(size), R), "measure", (size, size))
-    work = new_work(sensing, size, size)
-    work.noise.fill(R)
-    work.channels.fill(np.arange(size))
-    return update._hook(Setting(size, R, np.eye(size), [], work)).correct.settings.reweigh, work
+    sensor, still = LinearSensor(np.eye(size), R), LinearDynamics(np.eye(size), np.eye(size))
+    iteration = Engine(Filter(still, sensor, update=update), sensor).pipeline.correct.settings
+    iteration.weighing.observation.noise.fill(R)
+    iteration.weighing.observation.channels.fill(np.arange(size))
+    return iteration.reweigh, iteration.weighing
 
 
 @settings(max_examples=200)
@@ -62,25 +60,26 @@ def sweep_of(update, R):
 def test_sweep_equals_the_papers_h_and_g(seed, size, gamma, rank):
     rng = np.random.default_rng(seed)
     R, (update, rule) = random_covariance(rng, size), random_update(rng, size, gamma)
-    sweep, work = sweep_of(update, R)
+    sweep, weighing = sweep_of(update, R)
+    decisions, scatter = weighing.decisions, weighing.scatter
     rule.start(np.zeros(size), 0 * R, R, np.ones(size, bool))
     rule.decide(np.where(rng.random(size) < rng.random(), rng.uniform(0.01, 2, size), 1.0))
-    work.outliers.fill(rule.outliers)
-    work.weights.fill(rule.weights)
-    work.learned.fill([rule.rate, 0.5])
+    decisions.outliers.fill(rule.outliers)
+    decisions.weights.fill(rule.weights)
+    decisions.learned.fill([rule.rate, 0.5])
     # Later sweeps start from the inverse that the earlier ones left.
-    for work.iterations in (1, 2, 3):
+    for decisions.iterations in (1, 2, 3):
         factor = np.linalg.cholesky(R) @ rng.normal(size=(size, rank))
         factor[:, 0] += (rng.random(size) < 0.4) * rng.normal(0, 10, size) * np.diagonal(R) ** 0.5
         shares = rng.dirichlet(np.ones(rank))
         W = factor * shares @ factor.T
-        work.scatter, work.scatter_weights = Matrix.of(factor), Matrix.of(shares)
-        work.ratios.fill(np.diagonal(W) / np.diagonal(R))
-        sweep.run(work)
+        scatter.factor, scatter.weights = Matrix.of(factor), Matrix.of(shares)
+        scatter.ratios.fill(np.diagonal(W) / np.diagonal(R))
+        sweep.run(weighing)
         rule.reweigh(W, None)
-        np.testing.assert_array_equal(work.outliers.vector, rule.outliers)
-        np.testing.assert_allclose(work.weights.vector, rule.weights, rtol=1e-12)
-        np.testing.assert_allclose(work.learned.vector[0], rule.rate, rtol=1e-12)
+        np.testing.assert_array_equal(decisions.outliers.vector, rule.outliers)
+        np.testing.assert_allclose(decisions.weights.vector, rule.weights, rtol=1e-12)
+        np.testing.assert_allclose(decisions.learned.vector[0], rule.rate, rtol=1e-12)
 
 
 @settings(max_examples=100)

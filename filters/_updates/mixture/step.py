@@ -11,12 +11,15 @@ from ssm.core.algebra.linalg import (
     log_normalizer,
     multiply,
     scale,
-    subtract_product,
     whiten,
 )
+from ssm.core.algebra.space import take_back
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel
 from ssm.core.support.checks import Array
-from ssm.filters._conditioning.work import Work
+from ssm.filters._conditioning.kalman import Gain
+from ssm.filters._conditioning.observation import Observation
+from ssm.filters._conditioning.step import Decisions, Posterior, UpdateStep, trust_all
+from ssm.filters._updates.base import UpdateContext
 from ssm.filters._updates.mixture.beam import (
     Beam,
     add_uncertainty,
@@ -37,7 +40,9 @@ class Mixture(Struct):
     declared: int = 0
     """How many of its columns are the sensor's own. The rest are stray channels."""
     negative_weight: float = 1.0
-    noise_version: int = -1
+    condition: Hook
+    gain: Gain
+    version: int = -1
     effects: Matrix
     effects_across: Matrix
     touches: Matrix
@@ -60,21 +65,25 @@ class Mixture(Struct):
     hits: Matrix
 
 
-def new_mixture(effects: Array, hooks: tuple[Hook, Hook], hypotheses: int, work: Work) -> Mixture:
-    sources, width, size = effects.shape[1], len(work.reading.vector), len(work.mean.vector)
+def new_mixture(
+    effects: Array, hooks: tuple[Hook, Hook], hypotheses: int, context: UpdateContext
+) -> Mixture:
+    sources, width, size = effects.shape[1], context.width, context.size
 
     def each(rows: int, *names: str) -> dict[str, Any]:
         return {name: Matrix(rows, sources + 1) for name in names}
 
     faults = Faults(
         sources=Indices(1, sources),
-        memory=work.memory,
-        next_memory=work.next_memory,
-        learned=work.learned,
+        memory=context.step.memory.kept,
+        next_memory=context.step.memory.next,
+        learned=context.step.decisions.learned,
         **each(1, "rates", "prior_chances", "chances", "means", "squares"),
     )
     return Mixture(
         all_effects=Matrix.of(effects),
+        condition=context.condition,
+        gain=context.gain,
         effects_across=Matrix(sources, width),
         touches=Matrix(sources, width),
         faults=faults,
@@ -90,15 +99,15 @@ def new_mixture(effects: Array, hooks: tuple[Hook, Hook], hypotheses: int, work:
 
 
 @kernel
-def list_sources(mixture: Mixture, work: Work) -> None:
+def list_sources(mixture: Mixture, observation: Observation) -> None:
     """Cut D down to the channels in use and the sources that reach them."""
-    if mixture.noise_version == work.noise_version:
+    if mixture.version == observation.version:
         return
-    full, channels, count = mixture.all_effects, work.channels.cols, 0
+    full, channels, count = mixture.all_effects, observation.channels.cols, 0
     for j in range(full.cols):
-        base, reaches = full[work.reference, j] if work.reference >= 0 else 0.0, False
+        base, reaches = full[observation.reference, j] if observation.reference >= 0 else 0.0, False
         for i in range(channels):
-            own = full[work.channels[i], j]
+            own = full[observation.channels[i], j]
             mixture.effects[i, count] = mixture.effects_across[count, i] = own - base
             mixture.touches[count, i] = own != 0.0
             reaches |= own != base
@@ -106,17 +115,17 @@ def list_sources(mixture: Mixture, work: Work) -> None:
         count += reaches
     mixture.effects.rows = mixture.effects_across.cols = mixture.touches.cols = channels
     mixture.effects.cols = mixture.effects_across.rows = mixture.touches.rows = count
-    mixture.faults.sources.cols, mixture.noise_version = count, work.noise_version
+    mixture.faults.sources.cols, mixture.version = count, observation.version
 
 
 @kernel
-def _regress(mixture: Mixture, work: Work) -> None:
+def _regress(mixture: Mixture, residual: Matrix) -> None:
     """[D e]ᵀ S₀⁻¹ [D e], with S₀ = U + R."""
     effects, count = mixture.effects, mixture.effects.cols
     for i in range(effects.rows):
-        effects[i, count] = work.joint.residual[i]
+        effects[i, count] = residual[i]
     effects.cols = count + 1
-    whiten(work.joint.factor, effects, mixture.whitened)
+    whiten(mixture.gain.root, effects, mixture.whitened)
     effects.cols = count
     gram(mixture.whitened, mixture.whitened, mixture.information)
 
@@ -203,7 +212,7 @@ def _weigh_signs(mixture: Mixture) -> float:
 
 
 @kernel
-def _weigh_hypotheses(mixture: Mixture, work: Work) -> None:
+def _weigh_hypotheses(mixture: Mixture, posterior: Posterior) -> None:
     """Search the hypotheses, and sum their weights into the likelihood of the reading."""
     faults, beam, count = mixture.faults, mixture.beam, mixture.effects.cols
     misfit, log_prior = _misfit(mixture), 0.5 * count * math.log(math.tau)
@@ -213,52 +222,58 @@ def _weigh_hypotheses(mixture: Mixture, work: Work) -> None:
         log_faulty = math.log(chance / math.sqrt(slab))
         mixture.baseline[j] = math.log(1.0 - chance) - log_faulty + 0.5 * mixture.prior_misfits[j]
         log_prior += log_faulty
-    normalizer = log_normalizer(work.joint.factor) + log_normalizer(mixture.root)
+    normalizer = log_normalizer(mixture.gain.root) + log_normalizer(mixture.root)
     total = search(beam, mixture.baseline, mixture.prior_misfits)
-    work.log_likelihood = log_prior - 0.5 * misfit - normalizer + total
+    posterior.log_likelihood = log_prior - 0.5 * misfit - normalizer + total
     trace_back(beam)
     if mixture.negative_weight < 1.0:
-        work.log_likelihood += _weigh_signs(mixture)
-    work.nis = max(misfit + average(beam, faults.means, faults.squares), 0.0)
+        posterior.log_likelihood += _weigh_signs(mixture)
+    posterior.nis = max(misfit + average(beam, faults.means, faults.squares), 0.0)
 
 
 @kernel
-def _report(mixture: Mixture, work: Work) -> None:
+def _report(mixture: Mixture, decisions: Decisions) -> None:
     """A source's fault probability, and a channel's chance that any of its sources is at fault."""
     faults, beam, blame, declared = mixture.faults, mixture.beam, 0.0, 0
     multiply(beam.weights, beam.faulty, faults.chances)
-    fill(work.faults, 1, work.faults.cols, 0.0)
+    fill(decisions.faults, 1, decisions.faults.cols, 0.0)
     for j in range(faults.sources.cols):
         faults.chances[j] = min(faults.chances[j], 1.0)
         blame += faults.chances[j]
         declared += faults.sources[j] < mixture.declared
-        if work.faults.cols:
-            work.faults[faults.sources[j]] = faults.chances[j]
-            work.faults[faults.sources[j] + mixture.all_effects.cols] = faults.squares[j]
+        if decisions.faults.cols:
+            decisions.faults[faults.sources[j]] = faults.chances[j]
+            decisions.faults[faults.sources[j] + mixture.all_effects.cols] = faults.squares[j]
     multiply(beam.faulty, mixture.touches, mixture.hits)
-    for i in range(work.channels.cols):
+    for i in range(decisions.outliers.cols):
         chance = 0.0
         for h in range(beam.count):
             chance += beam.weights[h] * min(mixture.hits[h, i], 1.0)
-        work.outliers[i], work.weights[i] = min(chance, 1.0), max(1.0 - chance, 0.0)
-    work.explained = 2.0 * blame < declared
+        decisions.outliers[i], decisions.weights[i] = min(chance, 1.0), max(1.0 - chance, 0.0)
+    decisions.explained = 2.0 * blame < declared
 
 
 @Entry
-def mix(mixture: Mixture, work: Work) -> None:
-    """m⁺ = m⁻ + G (e − D E o) and P⁺ = P⁻ − G Cᵀ + G D (Cov o) Dᵀ Gᵀ, with G = C S₀⁻¹."""
+def mix(mixture: Mixture, step: UpdateStep) -> None:
+    """m⁺ = m⁻ ⊞ G (e − D E o) and P⁺ = P⁻ − G Cᵀ + G D (Cov o) Dᵀ Gᵀ, with G = C S₀⁻¹."""
+    observation, decisions, posterior = step.observation, step.decisions, step.posterior
     faults = mixture.faults
-    fill(work.weights, 1, work.channels.cols, 1.0)
-    work.outliers.cols, work.iterations, work.converged = work.channels.cols, 1, True
-    copy(work.noise, work.effective)
-    call(work.condition, work)
-    list_sources(mixture, work)
+    trust_all(observation, decisions)
+    decisions.outliers.cols, decisions.iterations, decisions.converged = (
+        observation.channels.cols,
+        1,
+        True,
+    )
+    call(mixture.condition, step)
+    list_sources(mixture, observation)
     call(mixture.expect, faults)
-    _regress(mixture, work)
+    _regress(mixture, observation.joint.residual)
     _fit_slabs(mixture)
-    _weigh_hypotheses(mixture, work)
-    gram(mixture.effects, work.joint.gain, mixture.state_effects)
-    subtract_product(work.mean, faults.means, mixture.state_effects, work.mean)
-    add_uncertainty(mixture.beam, faults.means, mixture.state_effects, work.cov)
-    _report(mixture, work)
+    _weigh_hypotheses(mixture, posterior)
+    gram(mixture.effects, mixture.gain.transposed, mixture.state_effects)
+    take_back(
+        observation.joint.space, posterior.mean, faults.means, mixture.state_effects, posterior.mean
+    )
+    add_uncertainty(mixture.beam, faults.means, mixture.state_effects, posterior.cov)
+    _report(mixture, decisions)
     call(mixture.learn, faults)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ssm.core.native import Hook, Matrix
 from ssm.core.support.checks import counted
-from ssm.filters._updates.base import Binding, BuiltInUpdate, Setting
+from ssm.filters._updates.base import BoundUpdate, BuiltInUpdate, UpdateContext
 from ssm.filters._updates.mixture.revision import Revision, replay, revisit
 from ssm.filters._updates.mixture.step import mix, new_mixture
 from ssm.models._faults import LEARNED, FaultNoise, source_units
@@ -46,14 +46,14 @@ class MixtureUpdate(BuiltInUpdate):
                 "keep hypotheses · sources² under 1e8"
             )
 
-    def _hook(self, setting: Setting) -> Binding:
-        own = np.arange(len(setting.sources))[:, None] == setting.strays
-        effects = np.hstack([setting.sources, own])
-        effects *= source_units(setting.covariance, effects)
-        width, sources = setting.width, effects.shape[1]
-        hooks = self.noise._hooks(setting.sources, len(setting.strays))
-        mixture = new_mixture(effects, hooks, self.hypotheses, setting.work)
-        mixture.declared = setting.sources.shape[1]
+    def _hook(self, context: UpdateContext) -> BoundUpdate:
+        own = np.arange(len(context.sources))[:, None] == context.strays
+        effects = np.hstack([context.sources, own])
+        effects *= source_units(context.covariance, effects)
+        width, sources = context.width, effects.shape[1]
+        hooks = self.noise._hooks(context.sources, len(context.strays))
+        mixture = new_mixture(effects, hooks, self.hypotheses, context)
+        mixture.declared = context.sources.shape[1]
         mixture.negative_weight = self.noise.negative_weight
         correct = Hook.to(mix, mixture)
 
@@ -65,10 +65,11 @@ class MixtureUpdate(BuiltInUpdate):
                 stretched=Matrix(sources, width),
                 explained=Matrix(width, width),
                 pulled=Matrix(width, width),
+                misfit=Matrix(1, width),
             )
             return Hook.to(revisit, revision), Hook.to(replay, revision)
 
         learned = {name: getattr(self.noise, name) for name in LEARNED}
-        return Binding(
+        return BoundUpdate(
             correct, hindsight, learned, self.noise._memory(sources), reports_faults=True
         )

@@ -2,7 +2,7 @@
 
 import math
 
-from ssm.core.native import LANES, Indices, Matrix, kernel, load, splat, store, zero_before
+from ssm.core.native import LANES, Matrix, kernel, load, splat, store, zero_before
 from ssm.core.native.matrix import BLOCK
 
 PIVOT_FLOOR = 1e-14
@@ -188,16 +188,3 @@ def is_finite(a: Matrix) -> bool:
         for j in range(a.cols):
             finite &= abs(a[i, j]) < math.inf
     return finite
-
-
-@kernel
-def wrap(angle: float) -> float:
-    """The same angle in [−π, π)."""
-    return angle - math.tau * math.floor(angle / math.tau + 0.5) if abs(angle) < 1e15 else angle
-
-
-@kernel
-def wrap_angles(v: Matrix, angles: Indices) -> None:
-    """Wrap the listed components of a vector."""
-    for i in range(angles.cols):
-        v[angles[i]] = wrap(v[angles[i]])

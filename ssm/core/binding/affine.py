@@ -13,12 +13,12 @@ class _Affine(Struct):
 
 
 @Entry
-def _apply(affine: _Affine, job: Evaluation) -> None:
+def _apply(affine: _Affine, evaluation: Evaluation) -> None:
     """values = states Aᵀ + (B u)ᵀ."""
-    multiply(job.states, affine.matrix, job.values)
-    if job.control.cols > 0 and affine.control.rows > 0:
-        multiply(job.control, affine.control, affine.push)
-        add_to_rows(job.values, 1.0, affine.push, job.values)
+    multiply(evaluation.states, affine.matrix, evaluation.values)
+    if evaluation.control.cols > 0 and affine.control.rows > 0:
+        multiply(evaluation.control, affine.control, affine.push)
+        add_to_rows(evaluation.values, 1.0, affine.push, evaluation.values)
 
 
 def affine_hook(matrix: Array, control: Array | None = None) -> Hook:

@@ -4,7 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ssm.core.binding.methods import call_user, covariance_from, has_control_parameter, is_built_in
+from ssm.core.binding.methods import (
+    CONTROL_LIMIT,
+    call_user,
+    covariance_from,
+    has_control_parameter,
+    is_built_in,
+)
 from ssm.core.support.checks import Array, as_indices, as_matrix
 
 
@@ -75,3 +81,15 @@ def takes_control(dynamics: Any) -> bool:
     if is_built_in(dynamics, "propagate"):
         return bool(dynamics._takes_control)
     return has_control_parameter(dynamics.propagate)
+
+
+def check_control(dynamics: Any, size: int) -> None:
+    """Refuse a control of `size` components, unless it would take effect."""
+    if size > CONTROL_LIMIT:
+        raise ValueError(f"control has {size} components; the limit is {CONTROL_LIMIT}")
+    if is_built_in(dynamics, "propagate"):
+        dynamics._check_control(size)
+    elif not takes_control(dynamics):
+        raise ValueError(
+            f"control was given, but {type(dynamics).__name__}.propagate has no parameter for it"
+        )

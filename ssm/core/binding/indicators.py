@@ -34,7 +34,7 @@ def checked_rate(noise: IndicatorNoise, method: str, *arguments: object) -> floa
     return rate
 
 
-def bind_noise(noise: IndicatorNoise, method: str, job: Assessment) -> Hook:
+def bind_noise(noise: IndicatorNoise, method: str, assessment: Assessment) -> Hook:
     """Return the fastest hook that honours `noise.method`."""
     if getattr(getattr(noise, method), "__func__", None) is IndicatorNoise.learn:
         return Hook.nothing()
@@ -44,13 +44,17 @@ def bind_noise(noise: IndicatorNoise, method: str, job: Assessment) -> Hook:
     name = f"{type(noise).__name__}.{method}"
 
     def learn() -> None:
-        job.rate = checked_rate(noise, method, job.outlier_weights.vector.copy(), job.rate)
+        assessment.rate = checked_rate(
+            noise, method, assessment.outlier_weights.vector.copy(), assessment.rate
+        )
 
     def assess() -> None:
-        ratios = job.ratios.vector
-        values = returned(call_user(noise, method, ratios.copy(), job.rate), ratios.shape, name)
+        ratios = assessment.ratios.vector
+        values = returned(
+            call_user(noise, method, ratios.copy(), assessment.rate), ratios.shape, name
+        )
         if method == "weight" and np.any(values < 0):
             raise ModelError(f"{name} returned a negative weight")
-        getattr(job, method).fill(values)
+        getattr(assessment, method).fill(values)
 
     return python_hook(learn if method == "learn" else assess)

@@ -59,29 +59,29 @@ def inputs_taken(model: Any, method: str) -> tuple[bool, bool]:
     return timed, timed and has_control_parameter(getattr(model, method))
 
 
-def bind(model: Any, method: str, job: Evaluation) -> Hook:
-    """Return the fastest hook that honours `model.method`, for use on `job` alone."""
+def bind(model: Any, method: str, evaluation: Evaluation) -> Hook:
+    """Return the fastest hook that honours `model.method`, for use on `evaluation` alone."""
     if getattr(model, method, None) is None:
         return Hook.nothing()
     if is_built_in(model, method):
-        hook: Hook = model._hook(method, job)
+        hook: Hook = model._hook(method, evaluation)
         return hook
-    in_python = _python_call(model, method, job)
+    in_python = _python_call(model, method, evaluation)
     compiler = getattr(getattr(model, method), "_compiler", None)
-    return compiler(model, method, job, in_python) if compiler else python_hook(in_python)
+    return compiler(model, method, evaluation, in_python) if compiler else python_hook(in_python)
 
 
 def evaluate(
     model: Any, method: str, states: Array, width: int, dt: float = 0.0, control: Any = None
 ) -> Array:
     """Run a built-in model's kernel from Python."""
-    job = new_evaluation(len(states), states.shape[1], width)
-    job.states.fill(states)
-    job.dt = dt
+    evaluation = new_evaluation(len(states), states.shape[1], width)
+    evaluation.states.fill(states)
+    evaluation.dt = dt
     if control is not None:
-        job.control.fill(control)
-    model._hook(method, job).run(job)
-    return job.values.array.copy()
+        evaluation.control.fill(control)
+    model._hook(method, evaluation).run(evaluation)
+    return evaluation.values.array.copy()
 
 
 def as_states(value: Any) -> Array:
@@ -133,18 +133,18 @@ def _known_covariance(data: bytes, shape: tuple[int, ...], name: str) -> Array:
     return as_covariance(np.frombuffer(data).reshape(shape), name)
 
 
-def _python_call(model: Any, method: str, job: Evaluation) -> Callable[[], None]:
+def _python_call(model: Any, method: str, evaluation: Evaluation) -> Callable[[], None]:
     name = f"{type(model).__name__}.{method}"
-    size, width = job.states.array.shape[1], job.values.array.shape[1]
+    size, width = evaluation.states.array.shape[1], evaluation.values.array.shape[1]
     timed, controlled = inputs_taken(model, method)
     repeatable = False
 
     def result() -> Array:
         if method == "process_noise":
-            return returned(covariance_from(model, method, job.dt), (size, size), name)
+            return returned(covariance_from(model, method, evaluation.dt), (size, size), name)
         # Copies, so that a model which edits its input harms nothing.
-        states, control = job.states.array.copy(), job.control.vector
-        extra = (job.dt, control.copy())[: timed + (controlled and control.size > 0)]
+        states, control = evaluation.states.array.copy(), evaluation.control.vector
+        extra = (evaluation.dt, control.copy())[: timed + (controlled and control.size > 0)]
         if method == "jacobian":
             return returned(call_user(model, method, states[0], *extra), (width, size), name).T
         return returned(call_user(model, method, states, *extra), (len(states), width), name)
@@ -158,6 +158,6 @@ def _python_call(model: Any, method: str, job: Evaluation) -> Callable[[], None]
                 "noise belongs in process_noise or covariance"
             )
         repeatable = True
-        job.values.fill(values)
+        evaluation.values.fill(values)
 
     return run

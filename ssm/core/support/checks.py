@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Validator = Callable[[Any, Any, Any], None]
+CHANNEL_LIMIT = 4096
 _IN_SECONDS = "; give times in seconds, as (t - t[0]) / np.timedelta64(1, 's')"
 
 

@@ -8,12 +8,11 @@ from numpy.typing import ArrayLike
 
 from ssm.core.gaussian import Gaussian
 from ssm.core.support.checks import Array, as_number, as_vector
-from ssm.filters._engine.batch import Batch
 from ssm.logs._limits import MAX_FAULT_CELLS
 from ssm.logs._log import Log
 from ssm.logs._progress import progress_bar
 from ssm.logs._tracking.epochs import group, infer_epoch
-from ssm.logs._tracking.setup import Levels, Setup
+from ssm.logs._tracking.setup import Batch, Levels, Setup
 from ssm.logs._tracking.start import initial_state, settle_geometry
 from ssm.logs._tracking.tuning import Tuner, excerpt, first_guess
 

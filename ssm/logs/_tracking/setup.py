@@ -2,25 +2,23 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.gaussian import Gaussian
+from ssm.core.sparse import SparseReadings
 from ssm.core.support.checks import Array
 from ssm.core.track import Track
 from ssm.core.update import RobustUpdate
 from ssm.filters import Filter, MixtureUpdate
-from ssm.filters._engine.batch import Batch
-from ssm.filters._engine.engine import Engine, Progress
-from ssm.filters._engine.run import Run
 from ssm.logs._log import Log
 from ssm.logs._tracking.epochs import Epochs
 from ssm.models import Clock, ConstantVelocity, FaultNoise, GaussMarkov, StackedDynamics
 from ssm.sensors import TDOA, TOA, Pseudorange, Range
-from ssm.sensors._anchored import AnchoredSensor
 
 CHANNEL_SHARE = 0.25
 """A difference's own variance, as a share of one arrival's. It keeps a ring's R invertible."""
@@ -30,6 +28,12 @@ MIXTURE = MixtureUpdate(noise=FaultNoise(fault_mean=7.0, fault_std=7.0, negative
 TWO_SIDED = MixtureUpdate()
 """For logs in which an anchor reads short for long, as a misplaced one may."""
 _SLICE = 20_000
+AnchoredSensor = Range | TDOA | Pseudorange
+
+
+class Batch(NamedTuple):
+    times: Array
+    readings: SparseReadings
 
 
 @attrs.frozen(kw_only=True)
@@ -74,6 +78,10 @@ class Setup:
         return 1.0 if self.epochs.pairs is None else math.sqrt(2 + CHANNEL_SHARE)
 
     @property
+    def channels(self) -> int:
+        return len(self.log.names if self.epochs.pairs is None else self.epochs.pairs)
+
+    @property
     def in_orbit(self) -> bool:
         """Whether the transmitters are satellites, so that the frame is the turning Earth's."""
         places = self.log.transmitters
@@ -102,17 +110,19 @@ class Setup:
         """Return all epochs, with the log's own variances if they apply."""
         log, epochs = self.log, self.epochs
         own = log.sigmas if self.per_row else None
-        return Batch(
-            epochs.times,
+        places, shape = log.transmitters, (len(epochs.times), epochs.width, -1)
+        readings = SparseReadings(
             epochs.spread(log.values, np.nan),
-            channels=epochs.spread(epochs.channel, 0),
+            epochs.spread(epochs.channel, 0),
             variances=None if own is None else epochs.spread(own**2, 1.0),
-            anchors=None if log.transmitters is None else epochs.spread(log.transmitters, np.nan),
+            anchors=None if places is None else epochs.spread(places, np.nan).reshape(shape),
         )
+        return Batch(epochs.times, readings)
 
     def deviations(self, batch: Batch) -> Array | float:
         """Return each slot's standard deviation when `Levels.sigma` is 1."""
-        return self._row_factor if batch.variances is None else np.sqrt(batch.variances)
+        variances = batch.readings.variances
+        return self._row_factor if variances is None else np.sqrt(variances)
 
     def run(
         self,
@@ -123,7 +133,7 @@ class Setup:
         *,
         smooth: bool = False,
         recover: bool = True,
-        progress: Progress | None = None,
+        progress: Callable[[int], object] | None = None,
     ) -> Track:
         """Filter or smooth. The track's channels are the batch's slots."""
         # Refitting about a posterior that an epoch cannot pin down only makes it overconfident.
@@ -140,23 +150,22 @@ class Setup:
             relinearize=RELINEARIZATIONS * determined,
             recover=recover,
         )
-        if batch.variances is not None:
-            batch = batch._replace(variances=batch.variances * levels.sigma**2)
-        run = Run(
-            prior, None, [(Engine(tracker, tracker.sensor, self.epochs.width), batch)], progress
-        )
-        return (run.smooth() if smooth else run.filter()).track()
+        readings = batch.readings
+        if readings.variances is not None:
+            readings = attrs.evolve(readings, variances=readings.variances * levels.sigma**2)
+        method = tracker.smooth if smooth else tracker.run
+        return method(prior, readings, times=batch.times, progress=progress)
 
     def residuals(self, batch: Batch, track: Track) -> Array:
         """Return each slot's reading less what the track's mean would read."""
-        assert batch.channels is not None
-        residuals, sensor = batch.readings.copy(), self.sensor(1.0)
-        size = 32 if batch.anchors is not None else max(_SLICE // sensor._channels, 1)
+        readings = batch.readings
+        residuals, sensor = readings.values.copy(), self.sensor(1.0)
+        size = 32 if readings.anchors is not None else max(_SLICE // self.channels, 1)
         for first in range(0, len(residuals), size):
             rows = slice(first, first + size)
-            channels = batch.channels[rows]
-            if batch.anchors is not None:  # Every slot of the slice is a transmitter of its own.
-                sensor = self.sensor(1.0, np.nan_to_num(batch.anchors[rows]).reshape(-1, 3))
+            channels = readings.channels[rows]
+            if readings.anchors is not None:  # Every slot of the slice is a transmitter of its own.
+                sensor = self.sensor(1.0, np.nan_to_num(readings.anchors[rows]).reshape(-1, 3))
                 channels = np.arange(channels.size).reshape(channels.shape)
             predicted = sensor.measure(track.means[rows])
             residuals[rows] -= np.take_along_axis(predicted, channels, axis=1)

@@ -8,35 +8,40 @@ import numpy as np
 from ssm.core.errors import refusal
 from ssm.core.gaussian import Gaussian
 from ssm.core.support.checks import Array
-from ssm.filters._engine.batch import Batch
-from ssm.logs._tracking.setup import Setup
+from ssm.logs._tracking.setup import AnchoredSensor, Batch, Setup
 from ssm.logs._wording import option
 from ssm.sensors import AmbiguousFixError, first_fix
-from ssm.sensors._anchored import AnchoredSensor
-from ssm.sensors._geometry import flat_normal
 
 FIXES = 5
 """How many fixes vote on the start, so that one bad epoch cannot set it."""
 ATTEMPTS = 200
 FLOOR = 1.0
 """Anchors in a plane below this height, in metres, are taken to lie on the floor."""
+FLATNESS = 0.02
+"""An array is flat when its thickness is below this share of its extent."""
+
+
+def flat_normal(anchors: Array) -> Array | None:
+    """Return the normal of the plane (in 2-D, the line) that all anchors lie in, if any."""
+    offsets = anchors - anchors.mean(axis=0)
+    spreads, axes = np.linalg.eigh(offsets.T @ offsets)
+    return axes[:, 0] if spreads[0] <= FLATNESS**2 * spreads[-1] else None
 
 
 def _rounds(
     setup: Setup, batch: Batch, sigma: float
 ) -> Iterator[tuple[float, AnchoredSensor, Array]]:
     """Yield readings complete enough for a fix. Only epochs without a clock can be merged."""
-    assert batch.channels is not None
     sensor = setup.sensor(sigma)
-    reading, repeats = np.full(sensor._channels, np.nan), 0
-    unknowns = len(sensor._reads) + sensor.common_offset
+    reading, repeats = np.full(setup.channels, np.nan), 0
+    unknowns = setup.dims + (setup.log.kind in ("toa", "pseudorange"))
     for step, time in enumerate(batch.times):
-        present = ~np.isnan(batch.readings[step])
-        channels = batch.channels[step, present]
+        present = ~np.isnan(batch.readings.values[step])
+        channels = batch.readings.channels[step, present]
         if unknowns > setup.dims:
-            reading = np.full(sensor._channels, np.nan)
+            reading = np.full(setup.channels, np.nan)
         repeats += int(np.count_nonzero(~np.isnan(reading[channels])))
-        reading[channels] = batch.readings[step, present]
+        reading[channels] = batch.readings.values[step, present]
         count = np.count_nonzero(np.isfinite(reading))
         complete = (
             unknowns > setup.dims
@@ -45,12 +50,12 @@ def _rounds(
             or step + 1 == len(batch.times)
         )
         if complete and count >= unknowns:
-            if batch.anchors is not None:
-                places = batch.anchors[step].reshape(-1, 3)[present]
+            if batch.readings.anchors is not None:
+                places = batch.readings.anchors[step, present]
                 yield time, setup.sensor(sigma, places), reading[channels]
             else:
                 yield time, sensor, reading
-            reading, repeats = np.full(sensor._channels, np.nan), 0
+            reading, repeats = np.full(setup.channels, np.nan), 0
 
 
 def _fixes(

@@ -13,8 +13,7 @@ from ssm.core.gaussian import Gaussian
 from ssm.core.support.checks import Array
 from ssm.core.track import Track
 from ssm.core.update import RobustUpdate
-from ssm.filters._engine.batch import Batch
-from ssm.logs._tracking.setup import MIXTURE, TWO_SIDED, Levels, Setup
+from ssm.logs._tracking.setup import MIXTURE, TWO_SIDED, Batch, Levels, Setup
 
 BLOCKS, BLOCK_ROWS = 6, 4000
 """A long log is judged by this many evenly spaced stretches, so that tuning takes bounded time."""
@@ -42,16 +41,17 @@ def first_guess(setup: Setup) -> Levels:
 
 def excerpt(setup: Setup, batch: Batch) -> Batch:
     """Return the readings to tune on."""
-    steps, length = len(batch.times), max(BLOCK_ROWS // batch.readings.shape[1], 30)
+    steps, length = len(batch.times), max(BLOCK_ROWS // batch.readings.values.shape[1], 30)
     rows = np.arange(min(steps, BLOCKS * length))
     if steps > len(rows):
         starts = np.linspace(0, steps - length, BLOCKS).astype(int)
         rows = (starts[:, None] + np.arange(length)).ravel()
-    parts: list[Any] = [None if part is None else part[rows] for part in batch]
-    batch = Batch(*parts)
+    readings = batch.readings[rows]
     if setup.epochs.pairs is not None:
-        _open_loops(batch.readings, setup.epochs.pairs[batch.channels], len(setup.log.names))
-    return batch
+        values = readings.values.copy()
+        _open_loops(values, setup.epochs.pairs[readings.channels], len(setup.log.names))
+        readings = attrs.evolve(readings, values=values)
+    return Batch(batch.times[rows], readings)
 
 
 def _open_loops(readings: Array, pairs: NDArray[np.int64], anchors: int) -> None:
@@ -101,7 +101,7 @@ class Tuner:
         if track.log_likelihoods.max() > self.setup.epochs.width * (max(-math.log(least), 0) + 2):
             return 1e300
         excess = max(_blame(track) - MOST_BLAME, 0.0)
-        return excess * self.batch.readings.size * 10 - track.log_likelihood
+        return excess * self.batch.readings.values.size * 10 - track.log_likelihood
 
     def two_sided(self, *trials: Levels) -> Levels | None:
         """Return the best of `trials`, if faults of either sign explain the readings far better.
@@ -112,7 +112,7 @@ class Tuner:
             np.array([attrs.evolve(self, update=update)._cost(trial) for trial in trials])
             for update in (MIXTURE, TWO_SIDED)
         )
-        margin = DECISIVE * max(int(np.count_nonzero(~np.isnan(self.batch.readings))), 200)
+        margin = DECISIVE * max(int(np.count_nonzero(~np.isnan(self.batch.readings.values))), 200)
         return trials[two.argmin()] if two.min() < one.min() - margin else None
 
     def _fit(self, start: Levels, free: list[str]) -> Levels:
@@ -144,7 +144,6 @@ class Tuner:
 
     def _residuals(self, levels: Levels, sigma: float) -> tuple[float, float]:
         """Return their robust spread, as a sigma, and how they persist in time."""
-        assert self.batch.channels is not None
         track = self._track(attrs.evolve(levels, sigma=sigma))
         residuals = self.setup.residuals(self.batch, track) / self.setup.deviations(self.batch)
         usable = np.isfinite(residuals) & (residuals != 0)
@@ -156,7 +155,7 @@ class Tuner:
         left = max(heard - self.setup.dims - (log.kind != "range"), 1)
         spread = np.quantile(np.abs(residuals[usable]), 0.4) / 0.5244 * math.sqrt(heard / left)
         kept = usable & (track.outliers < 0.5)  # Faults persist too, and are no part of the noise.
-        return float(spread), _persistence(residuals[kept], self.batch.channels[kept])
+        return float(spread), _persistence(residuals[kept], self.batch.readings.channels[kept])
 
     def _slow_sigma(self, levels: Levels) -> float:
         """Return the residuals' whole spread if they persist in time, and otherwise 0."""

@@ -1,0 +1,82 @@
+"""Conditioning a Gaussian on a noisy function of it: the one Kalman step of update and smoother."""
+
+from ssm.core.algebra.linalg import (
+    add,
+    add_gram,
+    cholesky,
+    gram,
+    log_normalizer,
+    multiply,
+    solve,
+    subtract_product,
+)
+from ssm.core.algebra.space import plus
+from ssm.core.native import Entry, Matrix, Struct, kernel
+from ssm.filters._conditioning.joint import Joint
+from ssm.filters._conditioning.step import Posterior, UpdateStep
+
+
+class Gain(Struct):
+    """The last conditioning: the root of S = U + R, Kᵀ, and eᵀ S⁻¹ e. The rest is scratch."""
+
+    root: Matrix
+    transposed: Matrix
+    nis: float = 0.0
+    square: Matrix
+    tall: Matrix
+    kept: Matrix
+
+
+def new_gain(size: int, width: int) -> Gain:
+    return Gain(
+        root=Matrix(width, width),
+        transposed=Matrix(width, size + 1),
+        square=Matrix(width, width),
+        tall=Matrix(width, size),
+        kept=Matrix(size, size + 1),
+    )
+
+
+@kernel
+def condition_mean(joint: Joint, noise: Matrix, weights: Matrix, gain: Gain, mean: Matrix) -> None:
+    """K = C (U + R)⁻¹ and m⁺ = m ⊞ K e, leaving out the channels of weight zero."""
+    size, cross = joint.mean.cols, joint.cross
+    add(joint.cov, 1.0, noise, gain.square)
+    for i in range(weights.cols):
+        if weights[i] == 0.0:
+            gain.square[i, i] = 0.0
+    cholesky(gain.square, gain.root)
+    # e rides along in a spare column, which yields eᵀ (U + R)⁻¹ e.
+    for i in range(cross.rows):
+        cross[i, size] = joint.residual[i]
+    cross.cols = size + 1
+    solve(gain.root, cross, gain.transposed)
+    multiply(joint.residual, gain.transposed, gain.kept)
+    gain.nis = gain.kept[size]
+    cross.cols = gain.transposed.cols = gain.kept.cols = size
+    plus(joint.space, joint.mean, gain.kept, mean)
+
+
+@kernel
+def condition_cov(joint: Joint, noise: Matrix, gain: Gain, cov: Matrix) -> None:
+    """P⁺ = EᵀE + K (Ω + R) Kᵀ with E = root − A Kᵀ: a sum of squares, so it stays definite."""
+    subtract_product(joint.root, joint.slope, gain.transposed, gain.kept)
+    gram(gain.kept, gain.kept, cov)
+    add(joint.rest, 1.0, noise, gain.square)
+    multiply(gain.square, gain.transposed, gain.tall)
+    add_gram(cov, gain.transposed, gain.tall, cov)
+
+
+@Entry
+def condition(gain: Gain, step: UpdateStep) -> None:
+    """The posterior under the decisions' noise and weights, always from the same prediction."""
+    joint, decisions, posterior = step.observation.joint, step.decisions, step.posterior
+    condition_mean(joint, decisions.noise, decisions.weights, gain, posterior.mean)
+    condition_cov(joint, decisions.noise, gain, posterior.cov)
+    posterior.nis = gain.nis
+
+
+@kernel
+def score(gain: Gain, posterior: Posterior) -> None:
+    """ln N(e; 0, S), after `condition`."""
+    posterior.log_likelihood = -0.5 * gain.nis - log_normalizer(gain.root)

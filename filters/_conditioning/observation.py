@@ -1,0 +1,65 @@
+"""A reading set against its prediction: all that an update reads."""
+
+from ssm.core.algebra.linalg import copy
+from ssm.core.algebra.space import Space, minus, new_space
+from ssm.core.native import Indices, Matrix, Struct, kernel
+from ssm.filters._conditioning.joint import Joint, Regression, new_joint, new_regression
+from ssm.filters._integrators.transform import Transform
+
+
+class Observation(Struct):
+    """y, R and the joint of x and h(x), over the channels in use, which `channels` lists."""
+
+    time: float = 0.0
+    channels: Indices
+    reference: int = -1
+    """For a sensor with a common offset, the channel that all others are taken against."""
+    space: Space
+    reading: Matrix
+    noise: Matrix
+    version: int = 0
+    """Changes whenever `channels` or `noise` do, so that updates can keep what they derive."""
+    joint: Joint
+
+
+def new_observation(states: Space, width: int) -> Observation:
+    """Allocate for readings of at most `width` channels."""
+    return Observation(
+        channels=Indices(1, width),
+        space=new_space(width),
+        reading=Matrix(1, width),
+        noise=Matrix(width, width),
+        joint=new_joint(states, width),
+    )
+
+
+class Projection(Struct):
+    """The sensor's integral, `sensing`, and its `spread` on the channels in use."""
+
+    sensing: Transform
+    spread: Matrix
+    regression: Regression
+
+
+def new_projection(sensing: Transform, width: int) -> Projection:
+    spread = Matrix(len(sensing.unit.array), width)
+    return Projection(sensing=sensing, spread=spread, regression=new_regression(sensing, width))
+
+
+@kernel
+def project(projection: Projection, observation: Observation, residual: Matrix) -> None:
+    """Cut the sensor's moments down to the channels in use, and set residual = y ⊟ E h."""
+    centre, full, spread = projection.sensing.centre, projection.sensing.spread, projection.spread
+    channels, reference = observation.channels, observation.reference
+    if channels.cols == full.cols:
+        minus(observation.space, observation.reading, centre, residual)
+        copy(full, spread)
+        return
+    for i in range(channels.cols):
+        residual[i] = centre[channels[i]] - (centre[reference] if reference >= 0 else 0.0)
+    minus(observation.space, observation.reading, residual, residual)
+    for row in range(full.rows):
+        base = full[row, reference] if reference >= 0 else 0.0
+        for i in range(channels.cols):
+            spread[row, i] = full[row, channels[i]] - base
+    spread.rows, spread.cols = full.rows, channels.cols

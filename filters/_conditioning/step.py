@@ -1,0 +1,76 @@
+"""What an update writes, and the job that hands it those together with what it reads."""
+
+from ssm.core.algebra.linalg import copy, fill
+from ssm.core.algebra.space import Space
+from ssm.core.native import Matrix, Struct, kernel
+from ssm.filters._conditioning.observation import Observation, new_observation
+
+LEARNED_LIMIT = 8
+
+
+class Decisions(Struct):
+    """How far each of the observation's channels is trusted, and how that was settled."""
+
+    weights: Matrix
+    outliers: Matrix
+    noise: Matrix
+    """What stands in for R when conditioning."""
+    faults: Matrix
+    """Each source's fault probability, then each one's E o², which the smoother needs."""
+    learned: Matrix
+    iterations: int = 0
+    converged: bool = True
+    explained: bool = False
+    """Set when a few faulty sources account for the reading, which rules out a lock-out."""
+
+
+class Posterior(Struct):
+    """The state given the reading, and how likely the reading was."""
+
+    mean: Matrix
+    cov: Matrix
+    log_likelihood: float = 0.0
+    nis: float = 0.0
+
+
+class Memory(Struct):
+    """What an update carries from step to step. Streams store it, so its layout is fixed.
+
+    An update reads `kept` and edits `next`, a copy, which is kept only if the whole step succeeds.
+    """
+
+    kept: Matrix
+    next: Matrix
+
+
+class UpdateStep(Struct):
+    """The job of an update's hook. It reads the observation, and writes the other three."""
+
+    observation: Observation
+    decisions: Decisions
+    posterior: Posterior
+    memory: Memory
+
+
+def new_update_step(states: Space, width: int, sources: int) -> UpdateStep:
+    """Allocate for readings of at most `width` channels."""
+    size, shape = len(states.kinds.vector), (LEARNED_LIMIT, max(sources, LEARNED_LIMIT))
+    return UpdateStep(
+        observation=new_observation(states, width),
+        decisions=Decisions(
+            weights=Matrix(1, width),
+            outliers=Matrix(1, width),
+            noise=Matrix(width, width),
+            faults=Matrix(1, 2 * sources),
+            learned=Matrix(1, LEARNED_LIMIT),
+        ),
+        posterior=Posterior(mean=Matrix(1, size), cov=Matrix(size, size)),
+        memory=Memory(kept=Matrix(*shape), next=Matrix(*shape)),
+    )
+
+
+@kernel
+def trust_all(observation: Observation, decisions: Decisions) -> None:
+    """Give every channel its full weight, and the nominal noise."""
+    fill(decisions.weights, 1, observation.channels.cols, 1.0)
+    copy(observation.noise, decisions.noise)

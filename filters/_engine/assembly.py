@@ -1,0 +1,167 @@
+"""Wiring a filter to one sensor: all memory allocated, all parts turned into hooks."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ssm.core.algebra.space import Space, new_space
+from ssm.core.binding.methods import bind, is_built_in, new_evaluation
+from ssm.core.native import Hook, Indices, Matrix
+from ssm.filters._conditioning.joint import new_joint, new_regression
+from ssm.filters._conditioning.kalman import condition, new_gain
+from ssm.filters._conditioning.observation import new_projection
+from ssm.filters._conditioning.step import new_update_step
+from ssm.filters._engine.pairing import Pairing
+from ssm.filters._engine.python_update import PythonUpdate
+from ssm.filters._engine.results import Layout
+from ssm.filters._integrators.binding import new_transform
+from ssm.filters._loop.forward import Pipeline, Recovery
+from ssm.filters._loop.hindsight import Hindsight
+from ssm.filters._loop.lockout import Inflation, Watch, inflate
+from ssm.filters._loop.observe import Observer, new_reading, new_screening, observe
+from ssm.filters._loop.predict import Forecast, Motion, new_estimate, predict
+from ssm.filters._loop.relinearize import new_refit, relinearize
+from ssm.filters._loop.search import HOPELESS, WIDE, Extent, Search, locate, search_if_lost
+from ssm.filters._updates.base import BoundUpdate, BuiltInUpdate, UpdateContext
+
+if TYPE_CHECKING:
+    from ssm.filters._filter import Filter
+
+
+class Assembly:
+    """The `pipeline` that the loop runs, and the `layout` of the rows that it writes."""
+
+    def __init__(self, tracker: "Filter", sensor: Any, pairing: Pairing, width: int) -> None:
+        size, channels = len(pairing.names), len(pairing.covariance)
+        states = new_space(size, pairing.state_angles)
+        self._passes, self._recovers = tracker.relinearize, tracker.recover
+        self.context = _new_context(tracker, sensor, pairing, states, width)
+        self.forecast = Forecast(belief=new_estimate(size), prediction=new_estimate(size))
+        self.watch = Watch(
+            patience=tracker.patience, streaks=Indices(1, channels), last_seen=Indices(1, channels)
+        )
+        self.extent = None
+        if hasattr(sensor, "_geometry"):
+            extent = Extent(position=Indices(1, 3), middle=Matrix(1, 3))
+            self.extent = locate(extent, sensor.anchors, sensor._position)
+        self._bind_update(tracker.update)
+        self.pipeline = self._new_pipeline(tracker, sensor, pairing, states)
+        if self.python:
+            self.python.pipeline = self.pipeline
+        declared, strays = pairing.sources.shape[1], len(pairing.strays)
+        faults = (declared, 2 * (declared + strays)) if self.update.reports_faults else (0, 0)
+        self.context.step.decisions.faults.fill(np.zeros(faults[1]))
+        learned = list(self.update.learned)
+        self.layout = Layout(pairing.names, pairing.state_angles, width, faults, learned)
+
+    def _bind_update(self, update: Any) -> None:
+        self.python = None if is_built_in(update, "correct") else PythonUpdate(update, self.context)
+        built_in = isinstance(update, BuiltInUpdate)
+        self.update: BoundUpdate = (
+            update._hook(self.context) if built_in else BoundUpdate(Hook.nothing())
+        )
+        if self.python:
+            self.update = self.update._replace(correct=self.python.hook, hindsight=None)
+
+    def _new_pipeline(
+        self, tracker: "Filter", sensor: Any, pairing: Pairing, states: Space
+    ) -> Pipeline:
+        context, motion = self.context, _new_motion(tracker, states)
+        sensing = context.projection.sensing
+        observer = Observer(
+            prediction=self.forecast.prediction,
+            reading=new_reading(pairing.covariance, context.width),
+            robust=getattr(tracker.update, "_robust", True),
+            common_offset=pairing.common_offset,
+            projection=context.projection,
+            screening=new_screening(context.width),
+        )
+        inflation = Inflation(sensing=sensing, stretch=Matrix(1, context.size))
+        geometry = getattr(sensing.function.settings, "geometry", None)
+        return Pipeline(
+            predict=Hook.to(predict, motion),
+            motion=motion,
+            forecast=self.forecast,
+            anchors=geometry.anchors if geometry and is_built_in(sensor, "measure") else Matrix(),
+            observe=Hook.to(observe, observer),
+            observer=observer,
+            correct=self._refitted(self.update.correct),
+            step=context.step,
+            watch=self.watch,
+            recovery=Recovery(
+                inflate=Hook.to(inflate, inflation) if tracker.recover else Hook.nothing(),
+                inflation=inflation,
+                first_memory=Matrix.of(self.update.memory),
+            ),
+        )
+
+    def _refitted(self, correct: Hook) -> Hook:
+        """Wrap an update in the further linearisations asked for, and in the search."""
+        context, passes = self.context, self._passes
+        if not (passes or self.extent):
+            return correct
+        refit = new_refit(correct, passes, self.forecast.prediction.cov, context)
+        usual = Hook.to(relinearize, refit) if passes else correct
+        if not self.extent:
+            return usual
+        search = Search(
+            usual=usual,
+            wide=WIDE if self._recovers or passes else HOPELESS,
+            extent=self.extent,
+            refit=refit,
+            condition=context.condition,
+            watch=self.watch,
+            home=Matrix(1, context.size),
+            best=Matrix(1, context.size),
+        )
+        return Hook.to(search_if_lost, search)
+
+    @cached_property
+    def hindsight(self) -> Hindsight:
+        size, moving = self.layout.size, self.pipeline.motion.moving
+        hooks = self.update.hindsight
+        revisit, replay = hooks() if hooks else (Hook.nothing(), Hook.nothing())
+        return Hindsight(
+            pipeline=self.pipeline,
+            regression=new_regression(moving, size),
+            joint=new_joint(moving.inputs, size),
+            gain=new_gain(size, size),
+            noise=Matrix(size, size),
+            no_weights=Matrix(),
+            revisit=revisit,
+            replay=self._refitted(replay) if hooks else replay,
+        )
+
+
+def _new_context(
+    tracker: "Filter", sensor: Any, pairing: Pairing, states: Space, width: int
+) -> UpdateContext:
+    size, gain = len(pairing.names), new_gain(len(pairing.names), width)
+    readings = new_space(len(pairing.covariance), pairing.reading_angles)
+    sensing = new_transform(tracker.integrator, sensor, "measure", states, readings)
+    return UpdateContext(
+        covariance=pairing.covariance,
+        sources=pairing.sources,
+        strays=pairing.strays,
+        size=size,
+        width=width,
+        step=new_update_step(states, width, pairing.sources.shape[1] + len(pairing.strays)),
+        projection=new_projection(sensing, width),
+        condition=Hook.to(condition, gain),
+        gain=gain,
+    )
+
+
+def _new_motion(tracker: "Filter", states: Space) -> Motion:
+    moving = new_transform(tracker.integrator, tracker.dynamics, "propagate", states, states)
+    size = len(moving.mean.vector)
+    noise = new_evaluation(size, size, size)
+    noise.dt = math.nan
+    return Motion(
+        moving=moving,
+        process_noise=bind(tracker.dynamics, "process_noise", noise),
+        noise=noise,
+        weighted=Matrix(*moving.spread.array.shape),
+    )

@@ -1,0 +1,137 @@
+"""Finding a target again, when the prior is wider than the sensor's array."""
+
+import math
+
+from ssm.core.algebra.linalg import copy, scale
+from ssm.core.algebra.space import advance, minus
+from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel
+from ssm.core.support.checks import Array
+from ssm.filters._conditioning.observation import Observation
+from ssm.filters._conditioning.step import Decisions, Posterior, UpdateStep, trust_all
+from ssm.filters._loop.lockout import Watch
+from ssm.filters._loop.relinearize import Refit, correct_again
+
+WIDE, HOPELESS = 0.5, 30.0
+"""Position standard deviations, in radii of the array, beyond which the update searches: the first
+if the filter was asked to relinearize or recover, or is searching already; the second always."""
+DESCENT_PASSES = 20
+DROPPED_COST = 20.0
+
+
+class Extent(Struct):
+    """Where the array is, and which components of the state are a position."""
+
+    position: Indices
+    middle: Matrix
+    radius: float = 0.0
+
+
+def locate(extent: Extent, anchors: Array, position: tuple[int, ...]) -> Extent:
+    places = anchors[:, : len(position)]
+    extent.position.fill(position)
+    extent.middle.fill(places.mean(axis=0))
+    extent.radius = math.sqrt(places.var(axis=0).sum())
+    return extent
+
+
+class Search(Struct):
+    """`usual` is the update for a prior that is narrower than `wide` radii."""
+
+    usual: Hook
+    wide: float
+    extent: Extent
+    refit: Refit
+    condition: Hook
+    watch: Watch
+    home: Matrix
+    best: Matrix
+
+
+@kernel
+def _dropped(decisions: Decisions, channels: int) -> int:
+    count = 0
+    for i in range(channels):
+        count += decisions.weights[i] == 0.0 and not decisions.explained
+    return count
+
+
+@kernel
+def _descend(search: Search, start: Matrix, step: UpdateStep) -> float:
+    """Gauss-Newton from `start`, with a limit on the stride that doubles whenever it binds.
+
+    Far from the mode an update may drop the channels that point to it, so then the plain one
+    leads. Returns the log-likelihood, less a charge for each channel dropped.
+    """
+    refit, position, reach = search.refit, search.extent.position, search.extent.radius
+    space, channels = step.observation.joint.space, step.observation.channels.cols
+    copy(start, refit.about)
+    for left in range(DESCENT_PASSES, 0, -1):
+        settled = correct_again(refit, step)
+        blind = 2 * _dropped(step.decisions, channels) >= channels
+        if left == 1 or (settled and not blind):
+            break
+        if blind:
+            trust_all(step.observation, step.decisions)
+            call(search.condition, step)
+        minus(space, step.posterior.mean, refit.about, refit.shift)
+        stride = 0.0
+        for axis in range(position.cols):
+            stride = math.hypot(stride, refit.shift[position[axis]])
+        advance(space, refit.about, reach / max(stride, reach), refit.shift, refit.about)
+        reach += reach if stride > reach else 0.0
+    return step.posterior.log_likelihood - DROPPED_COST * _dropped(step.decisions, channels)
+
+
+@kernel
+def _square_distance(extent: Extent, mean: Matrix) -> float:
+    total = 0.0
+    for axis in range(extent.position.cols):
+        total += (mean[extent.position[axis]] - extent.middle[axis]) ** 2
+    return total
+
+
+@kernel
+def _doubt(
+    extent: Extent, variance: float, observation: Observation, watch: Watch, posterior: Posterior
+) -> None:
+    """Too few channels leave a curve or a mirror image open: widen P to reach across the array."""
+    position, heard = extent.position, 0
+    doubt = extent.radius**2 + _square_distance(extent, posterior.mean)
+    if variance < WIDE**2 * doubt:
+        return  # The prior has already chosen among them.
+    for i in range(observation.channels.cols):
+        watch.last_seen[observation.channels[i]] = watch.steps + 1
+    for channel in range(watch.last_seen.cols):
+        heard += watch.last_seen[channel] >= watch.lost_since
+    if heard + (observation.reference >= 0) < watch.last_seen.cols and heard <= position.cols:
+        for axis in range(position.cols):
+            posterior.cov[position[axis], position[axis]] += doubt
+
+
+@Entry
+def search_if_lost(search: Search, step: UpdateStep) -> None:
+    """If the prior is wider than the array, no sigma point sees the slope: look for the mode.
+
+    Descend from the prior's mean, and from the array if the prior reaches it. The array wins
+    unless it is clearly the less likely, since far away every direction looks alike.
+    """
+    extent, refit, watch, variance = search.extent, search.refit, search.watch, 0.0
+    mean, position = step.observation.joint.mean, extent.position
+    for axis in range(position.cols):
+        variance += refit.prior_cov[position[axis], position[axis]]
+    wide = extent.radius * (WIDE if watch.lost_since else search.wide)
+    if variance <= wide**2 or wide == 0.0:
+        watch.lost_since = 0
+        call(search.usual, step)
+        return
+    watch.lost_since = watch.lost_since or watch.steps + 1
+    copy(mean, search.home)
+    for axis in range(position.cols):
+        search.home[position[axis]] = extent.middle[axis]
+    scale(refit.prior_cov, (1e-3 * extent.radius) ** 2 / variance, refit.around)
+    first = _descend(search, mean, step)
+    if _square_distance(extent, mean) < 25.0 * variance:
+        copy(refit.about, search.best)
+        if _descend(search, search.home, step) < first - 3.0:
+            _descend(search, search.best, step)
+    _doubt(extent, variance, step.observation, watch, step.posterior)

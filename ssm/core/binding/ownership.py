@@ -1,0 +1,26 @@
+"""Which parts of a filter are the user's own. Unlike ours, they may change, and may need Python."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from ssm.core.binding.compiled import is_compiled
+
+
+def users_parts(component: Any) -> Iterator[Any]:
+    """Yield the user's own objects in a component."""
+    if type(component).__module__.partition(".")[0] != "ssm":
+        yield component
+        return
+    noise = getattr(component, "noise", None) if hasattr(component, "correct") else None
+    for part in [noise] if noise is not None else getattr(component, "parts", ()):
+        yield from users_parts(part)
+
+
+def users_parts_of_filter(tracker: Any) -> list[Any]:
+    components = (tracker.dynamics, tracker.sensor, tracker.integrator, tracker.update)
+    return [part for component in components for part in users_parts(component)]
+
+
+def needs_python(tracker: Any) -> bool:
+    """Whether a filter's steps hold the interpreter's lock, so that threads gain nothing."""
+    return not all(map(is_compiled, users_parts_of_filter(tracker)))
