@@ -145,6 +145,7 @@ def test_a_jacobian_is_used():
     close(scalar(sensor=Misstated(), integrator=Linearized()).run(UNIT, [5]).means, [[2]])
 
 
+@pytest.mark.filterwarnings("ignore:Lookup.process_noise runs in Python")
 def test_a_process_noise_that_numba_cannot_compile_runs_in_python():
     @compiled
     class Lookup:
@@ -159,6 +160,8 @@ def test_a_process_noise_that_numba_cannot_compile_runs_in_python():
 
     model = Lookup()
     tracker = scalar(model)
+    with pytest.warns(RuntimeWarning, match=r"process_noise runs in Python.*options is a dict"):
+        tracker.run(UNIT, [np.nan], start=0)
     for density in (2.0, 3.0):
         model.options["density"] = density
         close(tracker.run(UNIT, [np.nan], start=0).covs, 1 + density)

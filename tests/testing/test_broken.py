@@ -111,7 +111,7 @@ def test_compiled_against_plain():
     sensor.count = 3
     check_sensor(sensor, 1)
     sensor.count = 2**40
-    with pytest.raises(AssertionError, match="another result compiled than in Python"):
+    with pytest.raises(AssertionError, match="an integer does not fit in 64 bits"):
         check_sensor(sensor, 1)
 
 

@@ -1,0 +1,105 @@
+"""What compiled code depends on, by value: a method's source, its constants, and attributes."""
+
+import contextlib
+import dis
+import inspect
+import sys
+from collections.abc import Hashable
+from functools import lru_cache
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from ssm.core.native.fingerprint import names_in
+
+_names_in = lru_cache(maxsize=256)(names_in)
+_FIXED = sys.stdlib_module_names | {"numpy", "numba", "scipy"}
+
+
+def by_value(value: Any) -> Any:
+    """Return a hashable copy that tells apart all that numba does, such as 1 and 1.0."""
+    if isinstance(value, np.ndarray | np.void):
+        return value.dtype, value.shape, value.tobytes()
+    if isinstance(value, list | tuple):
+        return getattr(value, "_fields", ()), *map(by_value, value)
+    return type(value), value
+
+
+def attributes_of(model: Any, function: Any) -> dict[str, Any]:
+    """Return the numbers and arrays of `model` that a method may read."""
+    found: dict[str, Any] = {}
+    for name in _names_in(function.__code__):
+        value = getattr(model, name, None)
+        if isinstance(value, float):
+            found[name] = float(value)
+        elif isinstance(value, int | list | tuple | np.ndarray | np.generic):
+            with contextlib.suppress(ValueError):
+                array = np.array(value, order="C")
+                if _is_exact(array, value):
+                    array = array.astype(array.dtype.newbyteorder("="), copy=False)
+                    found[name] = array if array.ndim else array.item()
+    return found
+
+
+def _is_exact(array: Any, value: Any) -> bool:
+    """Whether compiled code has a type for the array, and one that acts as `value` does."""
+    if isinstance(value, np.matrix) or np.ma.is_masked(value):
+        return False
+    if array.dtype.kind == "u" and not array.ndim:
+        return bool(array < 2**63)
+    return array.dtype.kind in "biu" or array.dtype.char in "fd"
+
+
+def source_of(function: Any, within: tuple[Any, ...] = ()) -> Any:
+    """Return a key that is equal for functions that compile alike.
+
+    A class that was sent to another process arrives as a new one each time, so identity will not
+    do. numba freezes globals, closures and modules' constants into what it compiles.
+    """
+    if function in within:
+        return within.index(function)
+    code, scope = function.__code__, function.__globals__
+    values = [scope.get(name) for name in _globals_in(code)]
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # Not yet assigned.
+            values.append(cell.cell_contents)
+    values += [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+    names, within = _names_in(code), (*within, function)
+    return code, *(_constant(value, names, within) for value in values)
+
+
+def _constant(value: Any, names: tuple[str, ...], within: tuple[Any, ...]) -> Any:
+    if isinstance(value, ModuleType):
+        if value.__name__.partition(".")[0] in _FIXED or any(value is seen for seen in within):
+            return value
+        members = (vars(value).get(name) for name in names)
+        return tuple(_constant(member, names, (*within, value)) for member in members)
+    if isinstance(value, FunctionType):
+        is_fixed = (value.__module__ or "").partition(".")[0] in _FIXED
+        return value if is_fixed else source_of(value, within)
+    if hasattr(value, "nopython_signatures"):
+        return _helper(value, within)
+    if isinstance(value, tuple):
+        return getattr(value, "_fields", ()), *(_constant(item, names, within) for item in value)
+    if isinstance(value, float):
+        return value.hex()  # NaN equals itself, and −0 is not 0.
+    if isinstance(value, np.ndarray | np.void | Hashable):
+        return by_value(value)
+    return type(value)  # numba takes no list or dict.
+
+
+def _helper(helper: Any, within: tuple[Any, ...]) -> Any:
+    """An `njit` function keeps the constants that it first saw, so it is read only once."""
+    if "_ssm_source" not in vars(helper):
+        declared = () if helper._can_compile else helper.nopython_signatures
+        options = repr([helper.targetoptions, helper.locals, declared])
+        vars(helper)["_ssm_source"] = options, source_of(helper.py_func, within)
+    return vars(helper)["_ssm_source"]
+
+
+@lru_cache(maxsize=256)
+def _globals_in(code: CodeType) -> tuple[str, ...]:
+    own = {step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"}
+    inner = [_globals_in(item) for item in code.co_consts if inspect.iscode(item)]
+    return tuple(sorted(own.union(*inner)))
