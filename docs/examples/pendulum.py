@@ -25,7 +25,7 @@ class Pendulum(DynamicsModel):
 
 
 pendulum, encoder = Pendulum(length=1.0, torque_density=0.01), LinearSensor([[1, 0]], 0.05**2)
-check_dynamics(pendulum, dt=0.02)
+check_dynamics(pendulum, dt=0.02, uneven=True)
 
 released, times = Gaussian([2.5, 0], [0.01, 0.01]), 0.02 * np.arange(300)
 run = simulate(Scenario(pendulum, encoder, released, times=times, noise=Outliers(0.1, size=1.0)))

@@ -15,6 +15,9 @@ from ssm.core.gaussian import Gaussian
 from ssm.core.support.checks import Array, check_count
 from ssm.core.support.values import trusted
 
+ROUNDING = 1e-9
+"""The relative difference that rounding may make between two ways to one result."""
+
 
 def label(component: Any, method: str) -> str:
     return f"{type(component).__name__}.{method}"
@@ -88,10 +91,33 @@ def call_twice(component: Any, method: str, *arguments: Any) -> Any:
     return results[0]
 
 
-def require_rowwise(name: str, together: Array, alone: Array) -> None:
-    require_close(
+def require_alike(
+    actual: Array, expected: Array, scale: Any, tolerance: float | None, message: str
+) -> None:
+    """Require two ways to one result to agree, to within `tolerance` of `scale`.
+
+    It is None where the user has no say, and only rounding may differ.
+    """
+    excess = np.abs(actual - expected) - 1e-12
+    if np.all(excess <= (tolerance or ROUNDING) * scale):
+        return
+    shares = np.nan_to_num(excess / np.maximum(scale, 1e-300), nan=np.inf)
+    worst = np.unravel_index(shares.argmax(), shares.shape)
+    message += (
+        f"\nat {list(map(int, worst))} it gave {actual[worst]:.12g} for {expected[worst]:.12g}, "
+        f"a relative difference of {shares[worst]:.1e}"
+    )
+    if shares[worst] < 1e-3 and tolerance is not None:
+        needed = 10 ** np.ceil(np.log10(shares[worst]) + 1)
+        message += f". If that is the error of a solver, pass tolerance={needed:.0e}"
+    raise AssertionError(message)
+
+
+def require_rowwise(name: str, together: Array, alone: Array, tolerance: float | None) -> None:
+    require_alike(
         together,
         alone,
-        1e-9 * np.abs(alone).max(axis=0) + 1e-12,
+        np.abs(alone).max(axis=0),
+        tolerance,
         f"{name} treats a batch differently from its rows alone; check each sum's and norm's axis",
     )

@@ -18,7 +18,8 @@ def check_integrator(
     """Check an integrator, and raise an AssertionError that says what is wrong.
 
     It must be exact on linear functions, also under ill-conditioned and singular Gaussians; give
-    a valid covariance on a curved one; repeat itself; and leave its Gaussian alone.
+    a quadratic a valid covariance, and its true mean or its tangent's; repeat itself; and leave its
+    Gaussian alone.
 
     Parameters
     ----------
@@ -36,10 +37,11 @@ def check_integrator(
         size = len(gaussian.mean)
         matrix, offset = rng.normal(size=(width, size)), rng.normal(size=width)
 
-        def moments(curvature: float) -> list[Array]:
+        def moments(curvature: Array) -> list[Array]:
             def function(states: Array) -> Array:
                 states = returned(states, (len(states), size), f"{name}, for its points,")
-                bend = curvature * ((states - gaussian.mean) ** 2).sum(axis=1, keepdims=True)
+                offsets = states - gaussian.mean
+                bend = (offsets @ curvature * offsets).sum(axis=1, keepdims=True)
                 values: Array = states @ matrix.T + offset + bend
                 return values
 
@@ -52,17 +54,27 @@ def check_integrator(
             names = [f"{name}, for {part}," for part in shapes]
             return list(map(returned, result, shapes.values(), names))
 
-        mean, cov, cross = moments(0.0)
+        mean, cov, cross = moments(np.zeros((size, size)))
         scale, wrong = gaussian.cov.max() + 1e-6, f"{name} is not exact on a linear function: its"
         require_close(mean, matrix @ gaussian.mean + offset, 1e-6, f"{wrong} mean is not A m + b")
         require_close(cross, gaussian.cov @ matrix.T, 1e-5 * scale, f"{wrong} cross is not P Aᵀ")
         expected = matrix @ gaussian.cov @ matrix.T
         require_close(cov, expected, 1e-5 * scale, f"{wrong} cov is not A P Aᵀ")
-        _, cov, cross = moments(scale**-0.5)
+        _, cov, cross = moments(scale**-0.5 * np.eye(size))
         joint = np.block([[gaussian.cov, cross], [cross.T, cov]])
         as_covariance(
             joint + 1e-5 * scale * np.eye(size + width),
             f"the joint covariance that {name} gives for a quadratic (is a weight negative?)",
+        )
+        root = rng.normal(size=(size, size))
+        curvature = scale**-0.5 * root @ root.T
+        gained, bend = moments(curvature)[0] - mean, np.trace(curvature @ gaussian.cov)
+        allowed = 1e-3 * bend + 1e-5 * np.trace(curvature) * scale + 2e-6
+        require(
+            min(np.abs(gained - bend).max(), np.abs(gained).max()) <= allowed,
+            f"{name} has the wrong mean on a quadratic: (x − m)ᵀ C (x − m) must add tr(C P) = "
+            f"{bend:.6g}, or nothing if it takes a tangent, but adds {gained[0]:.6g}. Check the "
+            "weights of the mean, and that a term of second order has its ½ and all of P",
         )
 
     priors = gaussians(size) if size else st.integers(1, 4).flatmap(gaussians)

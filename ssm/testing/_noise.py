@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from ssm.core.binding.describe import nominal_covariance
 from ssm.core.binding.indicators import checked_rate
-from ssm.core.binding.methods import call_user, returned
+from ssm.core.binding.methods import returned
 from ssm.core.noise import IndicatorNoise, NoiseModel
 from ssm.core.sensor import SensorModel
 from ssm.core.support.checks import Array, as_vector, one_each
@@ -16,11 +16,11 @@ from ssm.testing._contract import (
     as_failures,
     call_twice,
     for_all,
-    identical,
     label,
     require,
     require_rowwise,
 )
+from ssm.testing._sampling import check_draws, drawn
 from ssm.testing._strategies import generators
 
 
@@ -31,7 +31,8 @@ def check_noise(
 
     An `IndicatorNoise` must judge each channel on its own, and stay finite for ratios from 0 to
     1e12. Neither evidence nor weight may rise with the ratio, and a huge error must count as an
-    outlier. Rates must be positive. `sample`, if defined, must draw from its `rng` alone.
+    outlier. Evidence must be a log-likelihood, an outlier's weight below 1, and rates positive.
+    `sample`, if defined, must draw from its `rng` alone, and mark and scale its errors rightly.
 
     Parameters
     ----------
@@ -58,9 +59,14 @@ def check_noise(
         if isinstance(noise, IndicatorNoise):
             _check_indicators(noise, np.r_[0, np.sort(10 ** rng.uniform(-3, 8, count)), 1e12])
         if samples:
-            _check_sample(noise, used, (count, channels), int(rng.integers(2**32)))
+            drawn(noise, used, count, int(rng.integers(2**32)))
 
     for_all(examples, test, count=st.integers(1, 8), rng=generators())
+    with as_failures():
+        if isinstance(noise, IndicatorNoise):
+            _check_scale(noise)
+        if samples:
+            check_draws(noise, used, None if sensor else TDOA(zigzag(channels + 1), 100.0))
 
 
 def _rate(noise: IndicatorNoise, method: str, *arguments: Any) -> float:
@@ -87,7 +93,7 @@ def _falling(noise: IndicatorNoise, method: str, ratios: Array, rate: float) -> 
         returned(call_twice(noise, method, part, rate), part.shape, name)
         for part in (ratios, *ratios[:, None])
     )
-    require_rowwise(name, values[None], np.concatenate(alone)[None])
+    require_rowwise(name, values[None], np.concatenate(alone)[None], None)
     require(
         (np.diff(values) <= 1e-9 * np.abs(values[1:])).all(),
         f"{name} must not rise with the ratio; check its sign\nratios: {ratios}\ngot: {values}",
@@ -95,15 +101,39 @@ def _falling(noise: IndicatorNoise, method: str, ratios: Array, rate: float) -> 
     return values
 
 
-def _check_sample(
-    noise: NoiseModel, sensor: SensorModel, shape: tuple[int, int], seed: int
-) -> None:
-    name = label(noise, "sample")
-    first, again = (
-        call_user(noise, "sample", sensor, shape[0], np.random.default_rng(seed)) for _ in range(2)
+def _check_scale(noise: IndicatorNoise) -> None:
+    """Evidence is the logarithm of a density over errors z = √r, whose weight it implies."""
+    rate, errors = _rate(noise, "start"), np.geomspace(1e-6, 1e6, 241)
+    ratios, name = errors**2, label(noise, "evidence")
+    evidence, weights = (
+        returned(call_twice(noise, method, ratios, rate), ratios.shape, label(noise, method))
+        for method in ("evidence", "weight")
     )
-    require(isinstance(first, tuple) and len(first) == 2, f"{name} must return (errors, outliers)")
-    returned(first[0], shape, f"{name}, for errors,")
-    returned(first[1], shape, f"{name}, for outliers,")
-    require(np.asarray(first[1]).dtype == bool, f"{name} must mark its outliers with booleans")
-    require(identical(first, again), f"{name} gave two answers for one seed; draw only from rng")
+    far = ratios >= 25
+    require(
+        evidence[far].max() < 0,
+        f"{name} is {evidence[far].max():.3g} for an error of 5 deviations, more than an inlier's "
+        "for none; it must be a logarithm, on the scale where an inlier's is −r/2",
+    )
+    heaviest = weights[far & (evidence > -ratios / 2)].max(initial=0)
+    require(
+        heaviest < 1,
+        f"{label(noise, 'weight')} gives an outlier {heaviest:.3g} times an inlier's precision; "
+        "return the share that it keeps, below 1, and not a factor on its variance",
+    )
+    # On a grid of ln z the density gains a factor z. A flat one has no total to check.
+    density = np.exp(evidence.clip(max=300)) * errors * np.sqrt(2 / np.pi)
+    if max(density[0], density[-1]) < 1e-2 * density.max():
+        total = density.sum() * np.log(errors[1] / errors[0])
+        require(
+            1 / 30 < total < 8,
+            f"{name} is the logarithm of a density whose total is {total:.3g}, not 1; "
+            "for one weight w it is (ln w − w r) / 2",
+        )
+    implied = -2 * np.diff(evidence[far]) / np.diff(ratios[far])
+    if implied[-1] > 0 and np.allclose(implied, implied[-1], rtol=1e-3, atol=0):
+        require(
+            weights[-1] < 5 * implied[-1],
+            f"{label(noise, 'weight')} is {weights[-1]:.3g}, but evidence is that of a weight of "
+            f"{implied[-1]:.3g}; a weight divides the variance, not the deviation",
+        )

@@ -15,7 +15,8 @@ from ssm.core.update import Correction, Innovation, RobustUpdate
 from ssm.filters import Filter
 from ssm.models import RandomWalk
 from ssm.sensors import LinearSensor
-from ssm.testing._contract import for_all, label, require, require_close
+from ssm.testing._contract import as_failures, for_all, label, require, require_close
+from ssm.testing._honesty import check_honesty
 from ssm.testing._strategies import covariances, gaussians, generators, readings
 
 
@@ -45,12 +46,19 @@ def _snapshot(innovation: Innovation) -> Any:
     return contents(arrays | vars(innovation.prior))
 
 
-def check_update(update: RobustUpdate, channels: int | None = None, *, examples: int = 25) -> None:
+def check_update(
+    update: RobustUpdate,
+    channels: int | None = None,
+    *,
+    examples: int = 25,
+    correlated: bool = False,
+) -> None:
     """Check an update, and raise an AssertionError that says what is wrong.
 
     It filters linear problems with correlated noise, outliers, gaps and singular priors. It must
     return valid results, leave its `Innovation` alone, and keep what it learns in a memory that
     pickles. A reading that equals the prediction must narrow the estimate, and hardly move it.
+    On clean readings it must move as the Kalman filter does, or else be less sure.
 
     Parameters
     ----------
@@ -58,6 +66,8 @@ def check_update(update: RobustUpdate, channels: int | None = None, *, examples:
     channels : int, optional
         The size of the sensor. By default 1 to 4 are tried.
     examples : int
+    correlated : bool
+        It must heed the correlations in R. Some updates, such as `SOR`, are meant not to.
     """
     require_methods(update, "update", "correct")
     name = label(update, "correct")
@@ -107,3 +117,6 @@ def check_update(update: RobustUpdate, channels: int | None = None, *, examples:
     counts = st.just(channels) if channels else st.integers(1, 4)
     priors = st.integers(1, 3).flatmap(gaussians)
     for_all(examples, test, prior=priors, record=counts.flatmap(records), rng=generators())
+    with as_failures():
+        for count in [channels] if channels else [1, 3]:
+            check_honesty(update, count, correlated)
