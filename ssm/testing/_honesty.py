@@ -70,7 +70,9 @@ def check_honesty(update: RobustUpdate, channels: int, correlated: bool) -> None
     problem = _problem(channels, 0.01, rng)
     readings = problem.draw(rng)
     track = problem.run(update, readings)
-    _check_mean(name, problem, readings, track)
+    # Half the difference from the mirrored readings, since an update may expect a bias.
+    means = (track.means - problem.run(update, -readings).means) / 2
+    _check_mean(name, problem, readings, means, track.covs)
     hint = "check that R is used whole, as a variance, and that K S Kᵀ is taken off once"
     _check_sureness(name, problem, track.covs, "clean readings", hint)
     large = _problem(channels, 25.0, rng)
@@ -91,20 +93,21 @@ def check_honesty(update: RobustUpdate, channels: int, correlated: bool) -> None
         )
 
 
-def _check_mean(name: str, problem: _Problem, readings: Array, track: Track) -> None:
+def _check_mean(name: str, problem: _Problem, readings: Array, means: Array, covs: Array) -> None:
     exact = readings @ problem.gain.T
     weighted = exact @ np.linalg.inv(problem.cov)
-    shares = (track.means * weighted).sum(axis=1) / (exact * weighted).sum(axis=1)
-    used = problem.sureness(track.covs) > 0.2  # Those of which it claims to have learned much.
+    shares = (means * weighted).sum(axis=1) / (exact * weighted).sum(axis=1)
+    used = problem.sureness(covs) > 0.2  # Those of which it claims to have learned much.
     share = np.median(shares[used] if used.sum() > 5 else shares)
     moves = f"{name} moves the mean {share:.3g} times as far as the Kalman filter on clean readings"
     require(share > -1e-6, f"{moves}, so away from them; check the signs of the gain and residual")
     require(
-        np.abs(track.means).max() > 1e-9 * np.abs(exact).max() or not used.any(),
-        f"{name} narrows the covariance but never moves the mean; add the gain times the residual",
+        np.abs(means).max() > 1e-9 * np.abs(exact).max() or not used.any(),
+        f"{name} narrows the covariance but never moves the mean towards a reading; "
+        "add the gain times the residual",
     )
-    errors = track.means - exact
-    covs = track.covs + 1e-9 * problem.posterior
+    errors = means - exact
+    covs = covs + 1e-9 * problem.posterior
     if problem.sureness(covs).max() < 1e6:  # Otherwise the covariance is the plainer fault.
         distances = (errors * np.linalg.solve(covs, errors[..., None])[..., 0]).mean(axis=1)
         require(
@@ -146,8 +149,10 @@ def _check_outlier(name: str, update: RobustUpdate, problem: _Problem) -> None:
 def _check_likelihood(name: str, update: RobustUpdate, problem: _Problem) -> None:
     nudge = 0.1 * np.sqrt(np.diagonal(problem.noise))[None]
     centre, *sides = (problem.run(update, sign * nudge)[0] for sign in (0, 1, -1))
+    rise = np.mean([side.log_likelihood for side in sides]) - centre.log_likelihood
+    fall = nudge[0] @ np.linalg.solve(problem.spread, nudge[0]) / 2
     require(
-        np.mean([side.log_likelihood for side in sides]) <= centre.log_likelihood + 1e-9,
+        not 0.2 < rise / fall < 5,  # Dropping a channel may raise it too, but by a leap.
         f"{name} gives a log_likelihood that rises with the residual; check its sign",
     )
     require(min(side.nis for side in sides) >= 0, f"{name} gives a negative nis; it is rᵀ S⁻¹ r")

@@ -5,13 +5,13 @@ from hypothesis import strategies as st
 from numpy.typing import ArrayLike
 
 from ssm.core.binding.describe import (
+    check_control,
     declared,
     fault_sources,
     nominal_covariance,
     require_methods,
     state_names,
     state_size,
-    takes_control,
 )
 from ssm.core.binding.methods import covariance_from, returned
 from ssm.core.dynamics import DynamicsModel
@@ -19,7 +19,7 @@ from ssm.core.gaussian import Gaussian, matrix_root
 from ssm.core.sensor import SensorModel
 from ssm.core.support.checks import Array, as_covariance, as_number, as_vector, check_count
 from ssm.testing._angles import check_jumps, check_period
-from ssm.testing._contract import ROUNDING, as_failures, call_twice, for_all, label, require
+from ssm.testing._contract import ROUNDING, as_failures, call_twice, for_all, label
 from ssm.testing._function import Subject, check_compiled, check_no_history, copy_of
 from ssm.testing._steps import Stepper, check_coupling, check_short_steps, check_uneven_steps
 from ssm.testing._strategies import generators
@@ -72,10 +72,8 @@ def check_dynamics(
         state_names(dynamics, size)
         declared(dynamics, "position", size)
         angles = declared(dynamics, "angles", size)
-    require(
-        not push or takes_control(dynamics),
-        f"control was given, but {owner}.propagate has no parameter for it",
-    )
+        if push:
+            check_control(dynamics, push[0].size)
     region = _region(size if states is None else states)
     if len(region.mean) != size:
         raise ValueError(f"states has {len(region.mean)} components, but the dynamics have {size}")

@@ -1,5 +1,6 @@
 """How dynamics must depend on the length of a step, and their Q on how they move."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -57,10 +58,11 @@ def check_coupling(model: Stepper, dt: float) -> None:
         powers = np.log2(variances / halved)
         strong = np.abs(noise) > 0.5 * np.sqrt(np.outer(variances, variances))
         suspect = strong & (powers[:, None] > powers + 1.5)
-    for state in model.states:
+    for state, share in itertools.product(model.states, (1.0, 0.61, 0.23)):
         if suspect.any():
-            carried = (model.slope(state, step) - np.eye(len(noise))) @ noise
-            suspect &= carried * noise <= 1e-4 * noise**2
+            change = model.slope(state, share * step) - np.eye(len(noise))
+            # A component that turns or decays within the step may carry its noise anywhere.
+            suspect &= (change @ noise * noise <= 1e-4 * noise**2) & (abs(np.diag(change)) < 0.1)
     for i, j in np.argwhere(suspect):
         sense = "raises" if noise[i, j] > 0 else "lowers"
         raise AssertionError(

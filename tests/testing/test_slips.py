@@ -1,5 +1,7 @@
 """Parts that run without complaint and give wrong answers. Each check says what the slip is."""
 
+import copy
+
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
@@ -33,7 +35,7 @@ def slips(**cases):
 
 def rejects(check, part, message, *arguments, **options):
     with pytest.raises(AssertionError, match=f"Broken.*{message}"):
-        check(part, *arguments, examples=3, **options)
+        check(copy.deepcopy(part), *arguments, examples=3, **options)
 
 
 def moving(propagate, **members):
@@ -263,7 +265,7 @@ def squared(seen):
     ),
     size_of_residual=(
         variant(ByHand, step=lambda self, s: self.gain(s) @ abs(s.residual)),
-        "times as far",
+        "never moves the mean towards a reading",
     ),
     p_zero=(narrowing(lambda s: 0 * s.prior.cov), "too sure.* a variance of zero"),
     p_tenth=(narrowing(lambda s: ByHand().cov(s) / 10), "too sure.* 10 times smaller"),

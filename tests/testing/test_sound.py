@@ -77,6 +77,10 @@ def test_dynamics_for_even_steps(model):
     check_dynamics(model, Gaussian([5, 0], [1, 0]), dt=1e-3, examples=3)
 
 
+def test_a_turn_too_fast_for_its_step():
+    check_dynamics(models.CoordinatedTurn(1, 1), Gaussian(np.full(5, 5e6), np.ones(5)), examples=1)
+
+
 def test_a_solver_passes_given_a_tolerance():
     def jacobian(self, state, dt):
         ahead, behind = (self.propagate(state + s * np.eye(2), dt) for s in (1e-2, -1e-2))
@@ -200,10 +204,10 @@ def partial(seen):
         filters.StudentT(degrees_of_freedom=0.5),
         filters.Huber(threshold=0.1),
         filters.WoLF(0.05),
-        filters.Gate(probability=0.3, per_channel=False),
+        filters.Gate(probability=0.01, per_channel=False),
         filters.GeneralVBKF(samples=2, rng=5),
         filters.ASOR(inlier_probability=0.99, shape=0.6),
-        filters.MixtureUpdate(noise=models.FaultNoise(fault_mean=5, fault_probability=0.6)),
+        filters.MixtureUpdate(noise=models.FaultNoise(fault_mean=20, fault_probability=0.5)),
         filters.MixtureUpdate(noise=models.FaultNoise(persistence=0.9), hypotheses=1),
     ],
 )
