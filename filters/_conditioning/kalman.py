@@ -38,14 +38,20 @@ def new_gain(size: int, width: int) -> Gain:
 
 
 @kernel
-def condition_mean(joint: Joint, noise: Matrix, weights: Matrix, gain: Gain, mean: Matrix) -> None:
-    """K = C (U + R)⁻¹ and m⁺ = m ⊞ K e, leaving out the channels of weight zero."""
-    size, cross = joint.mean.cols, joint.cross
-    add(joint.cov, 1.0, noise, gain.square)
+def factor_sum(cov: Matrix, noise: Matrix, weights: Matrix, gain: Gain) -> None:
+    """Set the gain's root to that of cov + noise, without the channels of weight zero."""
+    add(cov, 1.0, noise, gain.square)
     for i in range(weights.cols):
         if weights[i] == 0.0:
             gain.square[i, i] = 0.0
     cholesky(gain.square, gain.root)
+
+
+@kernel
+def condition_mean(joint: Joint, noise: Matrix, weights: Matrix, gain: Gain, mean: Matrix) -> None:
+    """K = C (U + R)⁻¹ and m⁺ = m ⊞ K e, leaving out the channels of weight zero."""
+    size, cross = joint.mean.cols, joint.cross
+    factor_sum(joint.cov, noise, weights, gain)
     # e rides along in a spare column, which yields eᵀ (U + R)⁻¹ e.
     for i in range(cross.rows):
         cross[i, size] = joint.residual[i]

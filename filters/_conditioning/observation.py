@@ -20,6 +20,8 @@ class Observation(Struct):
     version: int = 0
     """Changes whenever `channels` or `noise` do, so that updates can keep what they derive."""
     joint: Joint
+    jacobian: Matrix
+    """The transposed slope of h if it was fitted again for this step; otherwise it has no rows."""
 
 
 def new_observation(states: Space, width: int) -> Observation:
@@ -30,6 +32,7 @@ def new_observation(states: Space, width: int) -> Observation:
         reading=Matrix(1, width),
         noise=Matrix(width, width),
         joint=new_joint(states, width),
+        jacobian=Matrix(len(states.kinds.vector), width),
     )
 
 

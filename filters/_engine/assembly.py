@@ -9,7 +9,6 @@ import numpy as np
 from ssm.core.algebra.space import Space, new_space
 from ssm.core.binding.methods import bind, is_built_in, new_evaluation
 from ssm.core.native import Hook, Indices, Matrix
-from ssm.filters._conditioning.joint import new_joint, new_regression
 from ssm.filters._conditioning.kalman import condition, new_gain
 from ssm.filters._conditioning.observation import new_projection
 from ssm.filters._conditioning.step import new_update_step
@@ -18,12 +17,13 @@ from ssm.filters._engine.python_update import PythonUpdate
 from ssm.filters._engine.results import Layout
 from ssm.filters._integrators.binding import new_transform
 from ssm.filters._loop.forward import Pipeline, Recovery
-from ssm.filters._loop.hindsight import Hindsight
 from ssm.filters._loop.lockout import Inflation, Watch, inflate
 from ssm.filters._loop.observe import Observer, new_reading, new_screening, observe
 from ssm.filters._loop.predict import Forecast, Motion, new_estimate, predict
 from ssm.filters._loop.relinearize import new_refit, relinearize
 from ssm.filters._loop.search import HOPELESS, WIDE, Extent, Search, locate, search_if_lost
+from ssm.filters._smoothing.hindsight import Hindsight
+from ssm.filters._smoothing.trace import Tracer, new_tracer
 from ssm.filters._updates.base import BoundUpdate, BuiltInUpdate, UpdateContext
 
 if TYPE_CHECKING:
@@ -90,6 +90,7 @@ class Assembly:
             correct=self._refitted(self.update.correct),
             step=context.step,
             watch=self.watch,
+            trace=Hook.nothing(),
             recovery=Recovery(
                 inflate=Hook.to(inflate, inflation) if tracker.recover else Hook.nothing(),
                 inflation=inflation,
@@ -119,17 +120,15 @@ class Assembly:
         return Hook.to(search_if_lost, search)
 
     @cached_property
+    def tracer(self) -> Tracer:
+        return new_tracer(self.pipeline)
+
+    @cached_property
     def hindsight(self) -> Hindsight:
-        size, moving = self.layout.size, self.pipeline.motion.moving
         hooks = self.update.hindsight
         revisit, replay = hooks() if hooks else (Hook.nothing(), Hook.nothing())
         return Hindsight(
             pipeline=self.pipeline,
-            regression=new_regression(moving, size),
-            joint=new_joint(moving.inputs, size),
-            gain=new_gain(size, size),
-            noise=Matrix(size, size),
-            no_weights=Matrix(),
             revisit=revisit,
             replay=self._refitted(replay) if hooks else replay,
         )

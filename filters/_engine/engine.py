@@ -60,7 +60,7 @@ class Engine:
         self._first_slice = max(1, int(4e8) // operations)
 
     def _allocate_table(self) -> None:
-        names = ("times", "readings", "results", "controls", "variances", "anchors")
+        names = ("times", "readings", "results", "links", "controls", "variances", "anchors")
         empty: dict[str, Any] = {name: Matrix() for name in names}
         self.table = Table(**empty, channels=Indices())
         self._first_anchors = self.pipeline.anchors.array.copy()
@@ -122,7 +122,7 @@ class Engine:
 
     def unload(self) -> None:
         """Let go of the caller's arrays."""
-        for matrix in (self.table.times, self.table.readings, self.table.results):
+        for matrix in (self.table.times, self.table.readings, self.table.results, self.table.links):
             matrix.share(None)
 
     def sweep(self, hook: Hook, first_step: int, progress: Progress | None, backward: bool) -> None:

@@ -12,7 +12,10 @@ from ssm.core.track import Track
 from ssm.filters._engine.batch import Batch
 from ssm.filters._engine.engine import Belief, Engine, Progress
 from ssm.filters._engine.results import joined
-from ssm.filters._loop.hindsight import replay_rows, revisit_rows, smooth_rows
+from ssm.filters._smoothing.backward import new_backward, smooth_rows
+from ssm.filters._smoothing.hindsight import replay_rows, revisit_rows
+from ssm.filters._smoothing.links import link_length, new_link
+from ssm.filters._smoothing.trace import trace
 
 HINDSIGHT_PASSES = 5
 """The most times that the smoother decides the outliers again."""
@@ -52,44 +55,51 @@ class Run:
             self._parts.append((engine, batch, rows, step))
             step += len(rows)
         self._steps = step
-        for engine in {engine for engine, _ in batches}:
+        self._links: Array | None = None
+        self._engines = {engine for engine, _ in batches}
+        for engine in self._engines:
             engine.memory = engine.fresh
 
-    def _sweep(
-        self, hook: Callable[[Engine], Hook], belief: Belief, backward: bool = False
-    ) -> None:
+    def _sweep(self, hook: Callable[[Engine], Hook], backward: bool = False) -> None:
         """Run one pass over all batches, handing the belief from engine to engine."""
         previous = None
         for engine, batch, rows, step in self._parts[:: -1 if backward else 1]:
-            if engine is not previous:
-                engine.belief = previous.belief if previous else belief
-            if backward and previous:
-                control = previous.pipeline.motion.moving.evaluation.control.vector
-                engine.pipeline.motion.moving.evaluation.control.fill(control)
+            if engine is not previous and not backward:
+                engine.belief = previous.belief if previous else self._prior
             engine.load(batch, rows)
+            if self._links is not None:
+                engine.table.links.share(self._links[step : step + len(rows)])
             try:
                 engine.sweep(hook(engine), step, self._progress, backward)
             finally:
                 engine.unload()
             previous = engine
 
-    def _backward(self) -> None:
-        self._sweep(
-            lambda e: Hook.to(smooth_rows, e.assembly.hindsight), self._parts[-1][0].belief, True
-        )
-
     def filter(self) -> "Run":
-        self._sweep(lambda engine: engine.forward, self._prior)
+        self._sweep(lambda engine: engine.forward)
         return self
+
+    def _smooth_once(self, forward: Callable[[Engine], Hook]) -> None:
+        link = new_link(len(self._prior.mean))
+        for engine in self._engines:
+            engine.assembly.tracer.link = link
+            engine.pipeline.trace = Hook.to(trace, engine.assembly.tracer)
+        self._sweep(forward)
+        for engine in self._engines:
+            engine.pipeline.trace = Hook.nothing()
+        last = self._parts[-1][0]
+        space = last.pipeline.motion.moving.inputs
+        hook = Hook.to(smooth_rows, new_backward(space, last.estimate, link))
+        self._sweep(lambda engine: hook, backward=True)
 
     def smooth(self) -> "Run":
         """Filter and smooth; then, while it changes anything, decide again and repeat."""
-        self.filter()._backward()
+        self._links = np.empty((self._steps, link_length(len(self._prior.mean))))
+        self._smooth_once(lambda engine: engine.forward)
         for _ in range(HINDSIGHT_PASSES if self._parts[0][0].assembly.update.hindsight else 0):
             before = [rows[:, engine.layout.outliers].copy() for engine, _, rows, _ in self._parts]
-            self._sweep(lambda e: Hook.to(revisit_rows, e.assembly.hindsight), self._prior)
-            self._sweep(lambda e: Hook.to(replay_rows, e.assembly.hindsight), self._prior)
-            self._backward()
+            self._sweep(lambda engine: Hook.to(revisit_rows, engine.assembly.hindsight))
+            self._smooth_once(lambda engine: Hook.to(replay_rows, engine.assembly.hindsight))
             if all(
                 np.abs(rows[:, engine.layout.outliers] - old).max(initial=0.0) < 0.01
                 for (engine, _, rows, _), old in zip(self._parts, before, strict=True)

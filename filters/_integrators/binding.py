@@ -100,6 +100,21 @@ def new_transform(
     return transform
 
 
+def _whitened(root: Array, cross: Array, variances: Array) -> Array:
+    """Return root⁻ᵀ C, leaving out the directions that rootᵀ root has lost to rounding."""
+    pivots, deviations = np.diagonal(root), np.linalg.norm(root, axis=0)
+    slope, live = np.zeros_like(cross), pivots > 0
+    block, units = root[np.ix_(live, live)].T, deviations[live, None]
+    if (pivots[live] > 1e-4 * deviations[live]).all():
+        slope[live] = np.linalg.solve(block, cross[live])
+    else:
+        slope[live] = np.linalg.lstsq(block / units, cross[live] / units, rcond=1e-7)[0]
+    if ((slope**2).sum(axis=0) > (1 + 1e-8) * variances).any():
+        # More than all of U is explained, so the integrator has lost the smallest components too.
+        slope[live] = np.linalg.lstsq(block, cross[live], rcond=1e-7)[0]
+    return slope
+
+
 def _by_moments(integrator: Any, transform: Transform) -> None:
     """Ask for μ, U and C. The spread is then A = root⁻ᵀ C, above a root of U − AᵀA."""
     evaluation, root, angles = (
@@ -130,14 +145,14 @@ def _by_moments(integrator: Any, transform: Transform) -> None:
         raise ModelError(f"{name} must return Moments(mean, cov, cross)")
     shapes = [(width,), (width, width), (len(mean), width)]
     centre, cov, cross = map(returned, result, shapes, [name] * 3)
-    slope, live = np.zeros_like(cross), np.diagonal(root) > 0
-    slope[live] = np.linalg.solve(root[np.ix_(live, live)].T, cross[live])
+    slope = _whitened(root, cross, np.diagonal(cov))
     rest = cov - slope.T @ slope
     np.fill_diagonal(rest, np.diagonal(rest).clip(0))
-    units = np.sqrt(np.where(np.diagonal(cov) > 0, np.diagonal(cov), 1.0))
+    deviations = np.sqrt(np.diagonal(cov).clip(0))
+    units = np.where(deviations > 0, deviations, 1.0)
     values, vectors = np.linalg.eigh(rest / units / units[:, None])
     transform.centre.fill(centre)
-    transform.spread.fill(np.vstack([slope, (vectors * np.sqrt(values.clip(0))).T * units]))
+    transform.spread.fill(np.vstack([slope, (vectors * np.sqrt(values.clip(0))).T * deviations]))
 
 
 class _Belief(Struct):

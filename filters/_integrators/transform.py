@@ -33,15 +33,27 @@ class Transform(Struct):
 
 
 @kernel
-def expect(transform: Transform, mean: Matrix, cov: Matrix) -> None:
-    """Integrate the model under N(mean, cov)."""
+def _integrate(transform: Transform, mean: Matrix) -> None:
     copy(mean, transform.mean)
-    cholesky(cov, transform.root)
     call(transform.integrate, transform)
     if not is_finite(transform.centre):
         if transform.is_sensor:
             raise ModelError("{sensor}.measure returned NaN or infinity")
         raise ModelError("{dynamics}.propagate returned NaN or infinity")
+
+
+@kernel
+def expect(transform: Transform, mean: Matrix, cov: Matrix) -> None:
+    """Integrate the model under N(mean, cov)."""
+    cholesky(cov, transform.root)
+    _integrate(transform, mean)
+
+
+@kernel
+def expect_with_root(transform: Transform, mean: Matrix, root: Matrix) -> None:
+    """Integrate the model under N(mean, rootᵀ root), for an upper triangular root."""
+    copy(root, transform.root)
+    _integrate(transform, mean)
 
 
 @kernel

@@ -43,6 +43,8 @@ class Pipeline(Struct):
     step: UpdateStep
     watch: Watch
     recovery: Recovery
+    trace: Hook
+    """While smoothing, it records each step in place of `write_state`."""
 
 
 @kernel
@@ -82,13 +84,16 @@ def tidy(mean: Matrix, cov: Matrix, before: Matrix) -> None:
 
 @kernel
 def adopt(pipeline: Pipeline, table: Table, row: int) -> None:
-    """Make the posterior the belief, and record it."""
+    """Record the posterior, and make it the belief."""
     posterior, belief = pipeline.step.posterior, pipeline.forecast.belief
+    normalize(pipeline.motion.moving.outputs, posterior.mean)
+    if pipeline.trace.code:
+        call(pipeline.trace, table)
+    else:
+        write_state(posterior.mean, posterior.cov, table.results, row)
     copy(posterior.mean, belief.mean)
     copy(posterior.cov, belief.cov)
-    normalize(pipeline.motion.moving.outputs, belief.mean)
     belief.time = table.times[row]
-    write_state(belief.mean, belief.cov, table.results, row)
 
 
 @kernel

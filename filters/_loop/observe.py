@@ -158,6 +158,7 @@ def observe(observer: Observer, observation: Observation) -> None:
     reading, screening, prediction = observer.reading, observer.screening, observer.prediction
     projection, sensing = observer.projection, observer.projection.sensing
     width, present, observation.time = reading.values.cols, 0, prediction.time
+    observation.jacobian.rows = 0
     fill(screening.surprises, 1, width, 0.0)
     for slot in range(width):
         usable = not math.isnan(reading.values[slot])

@@ -19,7 +19,6 @@ class Refit(Struct):
     prior_cov: Matrix
     about: Matrix
     around: Matrix
-    jacobian: Matrix
     shift: Matrix
 
 
@@ -31,7 +30,6 @@ def new_refit(correct: Hook, passes: int, prior_cov: Matrix, context: UpdateCont
         prior_cov=prior_cov,
         about=Matrix(1, context.size),
         around=Matrix(context.size, context.size),
-        jacobian=Matrix(context.size, context.width),
         shift=Matrix(1, context.size),
     )
 
@@ -43,10 +41,10 @@ def _fit(refit: Refit, observation: Observation) -> None:
     expect(sensing, refit.about, refit.around)
     project(projection, observation, joint.residual)
     regress(projection.regression, sensing, projection.spread, joint)
-    back_substitute(sensing.root, joint.slope, refit.jacobian)
-    multiply(joint.root, refit.jacobian, joint.slope)
+    back_substitute(sensing.root, joint.slope, observation.jacobian)
+    multiply(joint.root, observation.jacobian, joint.slope)
     minus(joint.space, joint.mean, refit.about, refit.shift)
-    subtract_product(joint.residual, refit.shift, refit.jacobian, joint.residual)
+    subtract_product(joint.residual, refit.shift, observation.jacobian, joint.residual)
     complete(joint)
 
 

@@ -19,6 +19,8 @@ class Table(Struct):
     times: Matrix
     readings: Matrix
     results: Matrix
+    links: Matrix
+    """More results, which only the smoother keeps."""
     controls: Matrix
     channels: Indices
     variances: Matrix

@@ -1,62 +1,23 @@
-"""The smoother's three passes: backward, deciding again, and forward under fixed decisions."""
+"""Deciding the outliers again from the smoothed states, and filtering under those decisions."""
 
-from ssm.core.algebra.linalg import add, copy
-from ssm.core.algebra.space import minus, normalize
-from ssm.core.native import Entry, Hook, Matrix, Struct, call
-from ssm.filters._conditioning.joint import Joint, Regression, relate
-from ssm.filters._conditioning.kalman import Gain, condition_cov, condition_mean
+from ssm.core.algebra.linalg import copy
+from ssm.core.native import Entry, Hook, Struct, call
 from ssm.filters._loop.forward import Pipeline, adopt, keep_prediction, predict_and_observe, tidy
-from ssm.filters._loop.predict import propagate
 from ssm.filters._loop.table import (
     INFLATION,
     Table,
     decisions_start,
-    read_control,
     read_decisions,
     read_reading,
     read_state,
     write_decisions,
-    write_state,
 )
 
 
 class Hindsight(Struct):
     pipeline: Pipeline
-    regression: Regression
-    joint: Joint
-    gain: Gain
-    noise: Matrix
-    no_weights: Matrix
     revisit: Hook
     replay: Hook
-
-
-@Entry
-def smooth_rows(hindsight: Hindsight, table: Table) -> None:
-    """Rauch-Tung-Striebel, in place, from the last row back. The belief is the later smoothed one.
-
-    With G = C (U + Q)⁻¹: mˢ = m + G (mˢ′ − E f), and Pˢ = P − G (U + Q − Pˢ′) Gᵀ, which is the
-    Kalman update's sum of squares with Q + Pˢ′ for R.
-    """
-    pipeline, joint, gain = hindsight.pipeline, hindsight.joint, hindsight.gain
-    motion, moving = pipeline.motion, pipeline.motion.moving
-    later, filtered = pipeline.forecast.belief, pipeline.forecast.prediction
-    while table.first < table.last:
-        row = table.last - 1
-        if later.time != table.times[row]:
-            read_state(table.results, row, filtered.mean, filtered.cov)
-            propagate(motion, filtered, later.time - table.times[row])
-            relate(hindsight.regression, moving, moving.spread, joint)
-            minus(moving.outputs, later.mean, moving.centre, joint.residual)
-            condition_mean(joint, motion.noise.values, hindsight.no_weights, gain, later.mean)
-            add(motion.noise.values, 1.0, later.cov, hindsight.noise)
-            condition_cov(joint, hindsight.noise, gain, later.cov)
-            tidy(later.mean, later.cov, filtered.cov)
-            normalize(moving.outputs, later.mean)
-        write_state(later.mean, later.cov, table.results, row)
-        read_control(table, row, moving.evaluation.control)
-        later.time = table.times[row]
-        table.last -= 1
 
 
 @Entry

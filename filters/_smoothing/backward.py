@@ -1,0 +1,76 @@
+"""The smoother's backward pass. It calls no model."""
+
+import numpy as np
+
+from ssm.core.algebra.linalg import add, add_gram, gram, multiply
+from ssm.core.algebra.space import Space, normalize, plus
+from ssm.core.native import Entry, Matrix, Struct, kernel
+from ssm.filters._loop.forward import tidy
+from ssm.filters._loop.predict import Estimate, new_estimate
+from ssm.filters._loop.table import Table, write_state
+from ssm.filters._smoothing.links import Link, read_link
+
+
+class Backward(Struct):
+    """`whitened` is z given all readings, for the next row to be done. It starts as N(0, I)."""
+
+    space: Space
+    whitened: Estimate
+    link: Link
+    state: Estimate
+    product: Matrix
+    filtered: Matrix
+
+
+def new_backward(space: Space, last: Estimate, link: Link) -> Backward:
+    """Start from the filter's `last` belief, unless the last `link` is more precise."""
+    size = len(space.kinds.vector)
+    whitened, state = new_estimate(size), new_estimate(size)
+    whitened.cov.fill(np.eye(size))
+    state.time = np.nan if link.own else last.time
+    state.mean.fill(last.mean.vector)
+    state.cov.fill(last.cov.array)
+    return Backward(
+        space=space,
+        whitened=whitened,
+        link=link,
+        state=state,
+        product=Matrix(size, size),
+        filtered=Matrix(size, size),
+    )
+
+
+@kernel
+def _unwhiten(backward: Backward, link: Link, state: Estimate) -> None:
+    """With z ~ N(μ, Σ): mˢ = m ⊞ rootᵀ μ and Pˢ = rootᵀ Σ root."""
+    multiply(backward.whitened.mean, link.root, backward.product)
+    plus(backward.space, link.mean, backward.product, state.mean)
+    normalize(backward.space, state.mean)
+    multiply(backward.whitened.cov, link.root, backward.product)
+    gram(link.root, backward.product, state.cov)
+    gram(link.root, link.root, backward.filtered)
+    tidy(state.mean, state.cov, backward.filtered)
+
+
+@kernel
+def _step_back(link: Link, product: Matrix, whitened: Estimate) -> None:
+    """μ ← shift + gainᵀ μ and Σ ← cov + gainᵀ Σ gain."""
+    multiply(whitened.mean, link.gain, product)
+    add(link.shift, 1.0, product, whitened.mean)
+    multiply(whitened.cov, link.gain, product)
+    add_gram(link.cov, link.gain, product, whitened.cov)
+
+
+@Entry
+def smooth_rows(backward: Backward, table: Table) -> None:
+    """From the last row back. Rows of one time share one `state`."""
+    link, state = backward.link, backward.state
+    while table.first < table.last:
+        row = table.last - 1
+        read_link(table, row, link)
+        if table.times[row] != state.time:
+            _unwhiten(backward, link, state)
+            state.time = table.times[row]
+        write_state(state.mean, state.cov, table.results, row)
+        _step_back(link, backward.product, backward.whitened)
+        table.last -= 1
