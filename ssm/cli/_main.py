@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from ssm.cli._convert import convert
 from ssm.cli._demo import demo
 from ssm.cli._reproduce import reproduce
 from ssm.cli._stdout import checked_stdout
@@ -70,5 +71,6 @@ def main() -> None:
 
 
 main.add_command(track)
+main.add_command(convert)
 main.add_command(demo)
 main.add_command(reproduce)

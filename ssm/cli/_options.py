@@ -1,11 +1,13 @@
 """The options that need more parsing than click's own types give."""
 
 import importlib.util
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
+Command = TypeVar("Command", bound=Callable[..., Any])
 PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
@@ -39,3 +41,58 @@ def parse_columns(context: Any, option: Any, pairs: tuple[str, ...]) -> dict[str
             raise click.BadParameter(f"{pair!r} is not NAME=HEADER; write it as t=Zeit.")
         columns.setdefault(name.strip().lower(), []).append(header)
     return columns
+
+
+_READING = [
+    click.option(
+        "--anchors",
+        metavar="FILE",
+        help="Their names and positions: CSV, YAML, JSON or a workbook. "
+        "Default: those in the log, or anchors.csv beside it.",
+    ),
+    click.option(
+        "--kind",
+        type=click.Choice(["tdoa", "range", "toa", "pseudorange"], case_sensitive=False),
+        help="What the values are. Default: inferred.",
+    ),
+    click.option(
+        "--column",
+        "columns",
+        metavar="NAME=HEADER",
+        multiple=True,
+        callback=parse_columns,
+        help="Say which header holds a column, or with - that none does. Repeatable.",
+    ),
+    click.option("--header", metavar="A,B,...", help="Name the columns of a table with no header."),
+    click.option("--rate", type=float, metavar="HZ", help="Lines a second, if there are no times."),
+    click.option("--unit", metavar="UNIT", help="Of the readings, as in mm. Default: m."),
+    click.option("--anchors-unit", metavar="UNIT", help="Of the anchors. Default: m."),
+    click.option("--time-unit", metavar="UNIT", help="Of the times, as in ms. Default: s."),
+    click.option(
+        "--day-first/--month-first", default=None, help="How to read 01/03/2024, if in doubt."
+    ),
+    click.option(
+        "--speed", type=float, metavar="M/S", help="The signal's speed, if the readings are times."
+    ),
+    click.option("--tag", metavar="NAME", help="Read only this tag. Default: each in turn."),
+    click.option("--topic", metavar="NAME", multiple=True, help="A bag's topic. Repeatable."),
+    click.option("--sheet", metavar="NAME", help="A workbook's sheet, if several hold readings."),
+    click.option("--encoding", metavar="NAME", help="The code page of files that are not Unicode."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt."),
+]
+_KEYWORDS = (
+    "kind columns header rate unit anchors_unit time_unit day_first speed tag topic sheet "
+    "encoding decimal"
+)
+
+
+def reading_options(command: Command) -> Command:
+    """Add the flags that say how to read a log."""
+    for option in reversed(_READING):
+        command = option(command)
+    return command
+
+
+def take_reading(settings: dict[str, Any]) -> dict[str, Any]:
+    """Move those flags, but for the anchors, out of `settings`, as keywords of `read_log`."""
+    return {name: settings.pop(name) for name in _KEYWORDS.split()}

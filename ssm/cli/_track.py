@@ -4,8 +4,9 @@ from typing import Any
 
 import click
 
-from ssm.cli._options import parse_columns, parse_point, plot_option
+from ssm.cli._options import parse_point, plot_option, reading_options, take_reading
 from ssm.cli._summary import summary
+from ssm.cli._tags import each_track, picture_of, truths
 
 UPDATES = {
     "mixture": None,  # The default of track_log.
@@ -23,13 +24,7 @@ UPDATES = {
 
 
 @click.command()
-@click.argument("measurements")
-@click.option("--anchors", metavar="FILE", help="id,x,y[,z]. Default: anchors.csv beside the log.")
-@click.option(
-    "--kind",
-    type=click.Choice(["tdoa", "range", "toa", "pseudorange"], case_sensitive=False),
-    help="What the values are. Default: inferred.",
-)
+@click.argument("measurements", nargs=-1, required=True, metavar="LOG...")
 @click.option(
     "--update",
     type=click.Choice(list(UPDATES), case_sensitive=False),
@@ -57,23 +52,18 @@ UPDATES = {
     "--recover/--no-recover", default=True, help="Regain a lost target. Default: --recover."
 )
 @click.option("--truth", metavar="FILE", help="t,x,y[,z], only to score the track against.")
-@click.option("--out", metavar="FILE", default="-", help="The track. Default: standard output.")
+@click.option(
+    "--out",
+    metavar="FILE",
+    default="-",
+    help="The track: CSV, or .tum, .geojson or .gpx. Default: standard output.",
+)
 @click.option("--faults", metavar="FILE", help="Each anchor's fault probability at each epoch.")
 @plot_option
-@click.option(
-    "--column",
-    "columns",
-    metavar="NAME=HEADER",
-    multiple=True,
-    callback=parse_columns,
-    help="Say which header holds a column. Repeatable.",
-)
-@click.option("--encoding", metavar="NAME", help="The code page of files that are not Unicode.")
-@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt.")
+@reading_options
 def track(
-    measurements: str,
+    measurements: tuple[str, ...],
     anchors: str | None,
-    kind: str | None,
     update: str,
     truth: str | None,
     out: str,
@@ -81,33 +71,40 @@ def track(
     plot: str | None,
     **settings: Any,
 ) -> None:
-    """Track the target of a log, and say which anchors lied.
+    """Track each tag of a log, and say which anchors lied.
 
-    MEASUREMENTS is a CSV file, or - for standard input, with one reading a row, in seconds and
-    metres: t,anchor,value, and for TDOA a reference. The track is CSV too, one row an epoch; the
-    summary goes to standard error.
+    LOG is a table, a workbook, a device's serial output, JSON or a ROS bag, or - for standard
+    input. Several files make one log. The track has a row an epoch; the summary goes to standard
+    error. To see how a log is understood, use ssm convert.
     """
-    from ssm import filters
     from ssm.core.support.outputs import check_outputs
-    from ssm.logs import read_log, read_truth, track_log
+    from ssm.logs import check_destination, read_tags, write_tracks
 
-    if truth == "-" and "-" in (measurements, anchors):
+    if truth == "-" and "-" in (*measurements, anchors):
         raise click.UsageError("only one file can be standard input; give --truth a path.")
     if out == faults == "-":
         raise click.UsageError("only one file can be standard output; give --faults a path.")
-    check_outputs([out, faults, plot], [measurements, anchors, truth])
-    spelling = {name: settings.pop(name) for name in ("columns", "encoding", "decimal")}
-    log = read_log(measurements, anchors, kind=kind, progress=True, **spelling)
-    known = None if truth is None else read_truth(truth, log, **spelling)
-    rule = getattr(filters, name)() if (name := UPDATES[update]) else None
-    result = track_log(log, update=rule, progress=True, **settings)
-    text = summary(result, known, [name for name, value in settings.items() if value is not None])
-    result.write(out)
+    inputs, reading = [*measurements, anchors, truth], take_reading(settings)
+    check_outputs([out, faults, plot], inputs)
+    logs = read_tags(measurements, anchors, progress=True, **reading)
+    several = len(logs) > 1
+    pictures = {tag: picture_of(plot, tag) if several else plot for tag in logs if plot}
+    check_outputs([out, faults, *pictures.values()], inputs)
+    check_destination(logs.values(), out)
+    known = {} if truth is None else truths(truth, logs, reading)
+    tracks, warnings = each_track(logs, UPDATES[update], settings)
+
+    given = [name for name, value in settings.items() if value is not None]
+    texts = [
+        (f"Tag {tag!r}\n" if several else "") + summary(result, known.get(tag), given)
+        for tag, result in tracks.items()
+    ]
+    write_tracks(tracks.values(), out, tagged=several)
     if faults is not None:
-        result.write_faults(faults)
-    if plot is not None:
+        write_tracks(tracks.values(), faults, faults=True, tagged=several)
+    for tag in tracks if plot else ():
         from ssm.cli._picture import save
         from ssm.plot import report
 
-        save(report(result, truth=known), plot)
-    click.echo(text, err=True)
+        save(report(tracks[tag], truth=known.get(tag)), pictures[tag])
+    click.echo("\n\n".join(texts + warnings), err=True)

@@ -3,7 +3,11 @@
 from ssm.core.errors import LogError
 from ssm.core.support.publishing import publish as _publish
 from ssm.logs._cells.clock import LogClock
-from ssm.logs._log import Log, read_log
+from ssm.logs._convert import write_logs
+from ssm.logs._export import check_destination, write_tracks
+from ssm.logs._follow import follow_log
+from ssm.logs._log import Log
+from ssm.logs._read import read_log, read_tags
 from ssm.logs._tracking.result import LogTrack
 from ssm.logs._tracking.track import track_log
 from ssm.logs._truth import Truth, read_truth
@@ -14,9 +18,14 @@ __all__ = [
     "LogError",
     "LogTrack",
     "Truth",
+    "check_destination",
+    "follow_log",
     "read_log",
+    "read_tags",
     "read_truth",
     "track_log",
+    "write_logs",
+    "write_tracks",
 ]
 
 _publish(__name__, formerly=["_clock", "_errors", "_result", "_track"], Clock=LogClock)

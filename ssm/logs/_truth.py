@@ -1,18 +1,44 @@
 """Reading the true positions against which a track is scored."""
 
+from contextlib import ExitStack
+from typing import Any
+
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.support.files import Source
+from ssm.core.errors import LogError
 from ssm.core.support.values import Value
-from ssm.logs._cells.clock import LogClock
+from ssm.logs._cells.clock import SECOND, LogClock
+from ssm.logs._cells.columns import Columns
+from ssm.logs._cells.dates import DAY
+from ssm.logs._cells.ids import exact, tidy
 from ssm.logs._cells.numbers import Numbers
+from ssm.logs._cells.source import open_input
 from ssm.logs._cells.stamps import NO_TIME, Stamps
-from ssm.logs._log import TRUTH_COLUMNS, Log, check_mapping
-from ssm.logs._reading.columns import Columns, checked
-from ssm.logs._reading.rows import Arrays, complete_rows, joined, sort_rows
-from ssm.logs._reading.table import open_table
+from ssm.logs._cells.table import Table
+from ssm.logs._earth import to_metres
+from ssm.logs._formats import frame, workbook
+from ssm.logs._layouts.context import Context, Options
+from ssm.logs._layouts.delimited import delimited
+from ssm.logs._layouts.header import Header
+from ssm.logs._log import Log
+from ssm.logs._read import Readable
+from ssm.logs._reading.counters import past_midnight
+from ssm.logs._reading.opened import TRUTH_COLUMNS, check_mapping
+from ssm.logs._reading.points import axes_among, parse_axes, points_header, stacked
+from ssm.logs._reading.recognise import checked_text
+from ssm.logs._reading.rows import (
+    Arrays,
+    check_strays,
+    complete_rows,
+    joined,
+    set_aside,
+    sort_rows,
+    strays_note,
+    without,
+)
+from ssm.logs._wording import listed, option, shown
 
 
 @attrs.frozen(slots=False, kw_only=True, eq=False)
@@ -29,31 +55,37 @@ class Truth(Value):
         Rows left out because a cell was empty or NaN.
     notes : tuple of str
         What was assumed.
+    tag : str or None
+        Whose positions these are, if the file says.
     """
 
     times: NDArray[np.float64]
     positions: NDArray[np.float64]
     skipped: int = 0
     notes: tuple[str, ...] = ()
+    tag: str | None = None
 
 
 def read_truth(
-    source: Source,
+    source: Readable,
     log: Log,
     *,
     columns: Columns | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    time_unit: str | None = None,
+    day_first: bool | None = None,
 ) -> Truth:
     """Read true positions, and put them on the clock of `log`.
 
     Parameters
     ----------
-    source : path, "-" or open file
-        A table with the columns ``t``, ``x``, ``y`` and perhaps ``z``.
+    source : path, "-", open file or DataFrame
+        A table with the columns ``t``, ``x``, ``y`` and perhaps ``z``; or, if the log is on the
+        Earth, ``latitude`` and ``longitude``. With a ``tag`` column, the rows of the log's tag.
     log : Log
         The log that the truth belongs to.
-    columns, encoding, decimal
+    columns, encoding, decimal, time_unit, day_first
         As for `read_log`.
 
     Raises
@@ -61,35 +93,118 @@ def read_truth(
     LogError
         If the file is unreadable, wrong or ambiguous, or does not overlap the log in time.
     """
-    mapping = checked(columns)
-    notes: list[str] = []
-    with open_table(source, ["t", "x", "y"], ["z"], mapping, encoding, notes) as table:
-        check_mapping(table, mapping, [*table.header.cells, *log._headers], list(TRUTH_COLUMNS))
-        numbers, axes = Numbers(table, decimal), [axis for axis in "xyz" if axis in table.titles]
-        stamps = Stamps(table, numbers)
-        parts: list[Arrays] = [
-            {"t": stamps.parse(chunk), "line": chunk.lines}
-            | {axis: numbers.metres(chunk, axis) for axis in axes}
-            for chunk in table.chunks()
-        ]
+    options = Options(
+        columns=columns,
+        encoding=encoding,
+        decimal=decimal,
+        time_unit=time_unit,
+        day_first=day_first,
+    )
+    with ExitStack() as stack:
+        table = _table(source, Context(options), stack)
+        check_mapping(table, options.columns, [*table.headers, *log._headers], TRUTH_COLUMNS)
+        table.given, numbers, axes = (
+            options.units,
+            Numbers(table, decimal),
+            axes_among(table.titles),
+        )
+        stamps, parts, lines = Stamps(table, numbers, day_first), [], 0
+        for chunk in table.chunks:
+            part = {
+                "t": stamps.parse(chunk),
+                **parse_axes(numbers, chunk, axes),
+                "line": chunk.lines,
+            }
+            if "tag" in table.titles:
+                part["tag"] = np.array(chunk.cells["tag"], dtype=object)
+            parts.append(set_aside(table, chunk, part, ["t", *axes]))
+            lines += len(chunk.lines)
     rows = joined(table, parts)
+    check_strays(table, lines, len(rows["t"]))
+    table.notes += strays_note(table)
+    rows, tag = _of_tag(table, rows, log)
     gaps = {"t": rows["t"] == NO_TIME} | {axis: np.isnan(rows[axis]) for axis in axes}
-    rows, skipped = complete_rows(table, rows, gaps, ["z"])
+    rows, skipped = complete_rows(table, rows, gaps, ["z", "depth"])
+    rows["t"] = stamps.settled(rows["t"])
+    stamps.check_days(rows["t"])
+    if stamps.of_day:
+        rows["t"] = past_midnight(rows["t"])
+        rows["t"] += round((log.times[0] * SECOND - int(rows["t"].min())) / DAY) * DAY
     sort_rows(rows)
+    _check_overlap(table, rows, stamps.clock(rows["t"]), log)
+    return Truth(
+        times=log.clock.seconds(rows["t"]),
+        positions=_in_metres(table, stacked(rows, axes), log),
+        skipped=skipped,
+        notes=tuple(table.notes),
+        tag=tag,
+    )
 
-    nanoseconds, line = rows["t"], rows["line"][0]
-    own, times = stamps.clock(nanoseconds), log.clock.seconds(nanoseconds)
+
+def _table(source: Any, context: Context, stack: ExitStack) -> Table:
+    if frame.is_frame(source):
+        texts = [frame.frame_text(source)]
+    elif workbook.is_workbook(file := open_input(source, stack)):
+        texts = list(workbook.sheets(file).values())
+    else:
+        texts = [checked_text(file, context).filled()]
+    tried = [(text, points_header(text, "t", context.options.columns)) for text in texts]
+    found = [(text, header) for text, header in tried if isinstance(header, Header)]
+    if len(found) > 1:
+        sheets = listed([text.name for text, _ in found])
+        raise LogError(f"Each of {sheets} could be the truth. Save the right one as a file.")
+    if not found:
+        raise next(
+            (e for _, e in tried if isinstance(e, LogError)), LogError("The truth is empty.")
+        )
+    return delimited(*found[0], context.notes)
+
+
+def _of_tag(table: Table, rows: Arrays, log: Log) -> tuple[Arrays, str | None]:
+    if (tags := rows.pop("tag", None)) is None:
+        return rows, None
+    names = {cell: tidy(cell) for cell in dict.fromkeys(tags.tolist())}
+    known = [name for name in dict.fromkeys(names.values()) if name]
+    if log.tag and (tag := exact(log.tag, known)):
+        return without(rows, ~np.isin(tags, [c for c in names if names[c] == tag])), tag
+    # Without a tag in the log, a column that never has two values at one time may be remarks.
+    if (log.tag and known) or (len(known) > 1 and len(np.unique(rows["t"])) < len(tags)):
+        whose = f"tag {shown(log.tag)}" if log.tag else "a log that names no tag"
+        cause = f"the truth is of the tags {listed(known)}, and not of {whose}"
+        remedy = (
+            f"Give the truth of this tag alone, or choose another with {option('tag', known[0])}"
+        )
+        raise table.error(None, cause, remedy)
+    return rows, None
+
+
+def _check_overlap(table: Table, rows: Arrays, own: LogClock, log: Log) -> None:
+    ends, line = rows["t"][[0, -1]], rows["line"][0]
+    first, last = log.clock.seconds(ends)
+    overlaps = last >= log.times[0] and first <= log.times[-1]
     if _is_local(own) != _is_local(log.clock):
-        local = "truth" if _is_local(own) else "log"
-        cause = f"only the {local} has dates without a time zone, so the two cannot be aligned"
-        raise table.error(line, cause, "Write the times of both files the same way")
-    if times[-1] < log.times[0] or times[0] > log.times[-1]:
-        ours = " to ".join(own.stamps(own.seconds(nanoseconds[[0, -1]])))
+        cause = f"only the {'truth' if _is_local(own) else 'log'} has dates without a time zone"
+        if not overlaps:
+            cause += ", so the two cannot be aligned"
+            raise table.error(line, cause, "Write the times of both files the same way")
+        table.notes.append(f"{table.source}: {cause}, and they were taken as UTC.")
+    if not overlaps:
+        ours = " to ".join(own.stamps(own.seconds(ends)))
         theirs = " to ".join(log.clock.stamps(log.times[[0, -1]]))
         cause = f"the truth, from {ours}, does not overlap {log.source}, from {theirs}"
-        raise table.error(line, cause, "Give both files the same clock, time zone and unit")
-    positions = np.column_stack([rows[axis] for axis in axes if axis in rows])
-    return Truth(times=times, positions=positions, skipped=skipped, notes=tuple(notes))
+        remedy = "Give both files the same clock and time zone, and the unit in a header: 't (ms)'"
+        raise table.error(line, cause, remedy)
+
+
+def _in_metres(table: Table, points: NDArray[np.float64], log: Log) -> NDArray[np.float64]:
+    if "latitude" not in table.titles:
+        return points
+    if log.origin is None and (log.kind != "pseudorange" or points.shape[1] < 3):
+        cause = "the truth is in degrees"
+        if log.kind == "pseudorange":
+            raise table.error(table.line, f"{cause}, with no height", "Add a column 'altitude'")
+        raise table.error(table.line, f"{cause}, and the anchors are not", "Give both the same way")
+    return to_metres(points, log.origin)
 
 
 def _is_local(clock: LogClock) -> bool:

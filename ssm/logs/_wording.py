@@ -16,9 +16,9 @@ def listed(texts: Sequence[str]) -> str:
     return ", ".join(map(shown, texts[:12])) + (", ..." if len(texts) > 12 else "")
 
 
-def option(name: str, value: str) -> str:
+def option(name: str, value: str | float) -> str:
     """Spell an option for the command and for Python."""
-    return f"--{name} {value} ({name}={value!r})"
+    return f"--{name.replace('_', '-')} {value} ({name}={value!r})"
 
 
 def column_option(name: str) -> str:

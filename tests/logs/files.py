@@ -41,3 +41,23 @@ def circle(anchors=CORNERS, steps=400, stagger=0.0):
 
 def read_frame(frame, anchors=SURVEY, **options):
     return read(frame.to_csv(index=False), anchors, **options)
+
+
+def rows_of(log):
+    """A log's readings as a frame like that of `circle`."""
+    names = np.array(log.names)
+    return pd.DataFrame({"t": log.times, "anchor": names[log.anchor], "value": log.values})
+
+
+def assert_reads(log, frame, atol=1e-6):
+    """Compare with a frame of `circle`, whatever the anchors' names and the times' origin."""
+    frame = frame.dropna().sort_values(["t", "anchor"])
+    times = frame["t"].to_numpy()
+    np.testing.assert_allclose(log.times - log.times[0], times - times[0], rtol=0, atol=atol)
+    np.testing.assert_allclose(log.values, frame["value"], rtol=0, atol=atol)
+    places = CORNERS[[int(name[1:]) for name in frame["anchor"]]]
+    np.testing.assert_allclose(log.positions[log.anchor], places, rtol=0, atol=atol)
+
+
+def warnings_of(log):
+    return " ".join(note for note in log.notes if note.startswith("Warning"))

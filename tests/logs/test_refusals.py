@@ -14,7 +14,7 @@ LOGS = {
     "line 5: unknown anchor 'B'": LOG + "2,B,A1,1\n",
     "line 9: 'abc' in column 'value' is not a number": f"Title\n\n{LOG}# c\n\n2,A2,A1,abc\n",
     "line 5: '1_0'": LOG + "2,A2,A1,1_0\n",
-    "line 5: '#REF!'": LOG + "#REF!,A2,A1,1\n",
+    "line 2: '#REF!'": RANGES + "#REF!,A2,1\n",
     "line 5: anchor 'A1' is paired with itself": LOG + "2,A1,A1,0\n",
     "line 5: 5 cells .* decimal commas": LOG + "2,A2,A1,1,5\n",
     "line 2: a quote opens": 't,anchor,value,note\n0,A1,1,"a\n1,A1,1,b\n',
@@ -28,7 +28,7 @@ LOGS = {
     "line 2: '1,234' .*--decimal": "t\tanchor\tvalue\n0\tA1\t1,234\n",
     "line 3: '1.234' .*--decimal": "t;anchor;value\n0,5;A1;1\n1;A1;1.234\n",
     "line 3: '2.5' .* decimal mark": "t;anchor;value\n0,5;A1;1,5\n1;A1;2.5\n",
-    "line 2: .* year first": RANGES + "01/02/2024 10:00,A1,1\n",
+    "line 2: .*--day-first": RANGES + "01/02/2024 10:00,A1,1\n",
     "line 2: .* is no date": RANGES + "2024-02-30T10:00,A1,1\n",
     "line 3: .* no time zone": RANGES + "2024-02-03T10:00Z,A1,1\n2024-02-03T10:01,A1,1\n",
     "spreadsheet's days": RANGES + "45352.5,A1,1\n45352.51,A1,1\n",
@@ -38,7 +38,7 @@ LOGS = {
     "no reference.*--column reference=": RANGES + "0,A1,-1\n1,A2,2\n2,A10,-3\n",
     "lack 'sat_z'": "t,anchor,value,sat_x,sat_y\n0,1,2,3,4\n",
     "line 258: more rows share": RANGES + "0,A1,1\n" * 257,
-    "workbook": b"PK\x03\x04 and so on",
+    "archive, or a workbook": b"PK\x03\x04 and so on",
     "gzip data is cut short": gzip.compress(LOG.encode())[:-9],
     "line 5: .* 64 KiB": gzip.compress(LOG.encode() + b"\0" * 10**6),
 }
@@ -109,7 +109,7 @@ def test_too_many_pairs():
 
 @pytest.mark.parametrize(
     ("head", "unit", "message"),
-    [("", "x", "64 KiB"), ("", "1,2\n", "no column"), (RANGES, "0,A1,1\n", "more rows share")],
+    [("", "x", "64 KiB"), ("", "1,2\n", "no header"), (RANGES, "0,A1,1\n", "more rows share")],
 )
 def test_limits_are_met_without_reading_it_all(head, unit, message):
     source = io.StringIO(head + unit * 5_000_000)

@@ -30,8 +30,9 @@ def anchors_beside(source: Source) -> str | None:
     """Return the survey that is used for this log when none is given, if there is one."""
     if (log := path_of(source)) is None:
         return None
-    path = os.path.join(os.path.dirname(log), "anchors.csv")
-    return path if os.path.isfile(path) else None
+    names = (f"anchors.{suffix}" for suffix in ("csv", "yaml", "yml", "json", "xlsx"))
+    paths = (os.path.join(os.path.dirname(log.rstrip(os.sep)), name) for name in names)
+    return next(filter(os.path.isfile, paths), None)
 
 
 _unfinished: set[Path] = set()
@@ -67,18 +68,25 @@ def _removed_if_killed(scratch: Path) -> Iterator[None]:
 
 
 @contextmanager
+def scratch_file(beside: Path) -> Iterator[Path]:
+    """Yield an unused path, with the same folder and suffix, that is removed whatever happens."""
+    scratch = beside.with_name(f".{uuid.uuid4().hex[:12]}{beside.suffix}")
+    with _removed_if_killed(scratch):
+        try:
+            yield scratch
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
+@contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path, with the same suffix, that takes the place of `path` on success."""
     if Path(path).exists() and not Path(path).is_file():
         yield Path(path)  # A pipe or a device cannot be replaced.
         return
     target = Path(path).resolve()
-    scratch = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
-    with _removed_if_killed(scratch):
-        try:
-            yield scratch
-            if target.exists():
-                shutil.copymode(target, scratch)
-            scratch.replace(target)
-        finally:
-            scratch.unlink(missing_ok=True)
+    with scratch_file(target) as scratch:
+        yield scratch
+        if target.exists():
+            shutil.copymode(target, scratch)
+        scratch.replace(target)

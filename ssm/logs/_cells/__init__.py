@@ -1,1 +1,1 @@
-"""From bytes to lines, and from cells to numbers and times."""
+"""From bytes to lines, and from cells to numbers, times and names."""

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssm.core.errors import LogError
-from ssm.logs._reading.table import NAME_COLUMNS, Chunk, Table
+from ssm.logs._cells.table import TEXT_COLUMNS, Chunk, Table
 from ssm.logs._wording import option, shown
 
 MISSING = frozenset(["", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none"])
+SPREADSHEET_ERROR = re.compile(r"#(?:[A-Z][A-Z/0]*[!?]|#{2,}|NV)|Err:\d{3}")
 _OTHER = {".": ",", ",": "."}
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMERAL = re.compile(r"[+-]?[\d.,' ]+(?:[eE][+-]?\d+)?")
@@ -19,7 +20,10 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}' ])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?")
     for mark, other in _OTHER.items()
 }
+_PART = r"(\d+(?:\.\d*)?(?:E-\d+)?)"
+_ANGLE = re.compile(rf"[NSEW+-]? ?{_PART}(?:[° :]+{_PART}(?:['′ :]+{_PART})?)?[°'\"′ ]*[NSEW]?")
 _LARGEST = 1e12
+_PROOFS = 200  # Enough to outvote a few wrong cells.
 
 
 def _tidy(cell: str) -> str:
@@ -42,26 +46,29 @@ class Numbers:
     """Reads the numbers of one table, which all have one decimal mark."""
 
     def __init__(self, table: Table, decimal: str | None) -> None:
-        if decimal not in (None, *_OTHER):
-            raise LogError(f"--decimal (decimal=) must be '.' or ',', not {decimal!r}.")
         self._table, self._given = table, decimal
         self._mark: str | None = None
         self._undecided: Chunk | None = None
 
     def parse(self, chunk: Chunk, name: str) -> tuple[NDArray[np.float64], Sequence[str]]:
-        """Return a column's numbers, NaN where missing, and their plain spellings."""
+        """Return a column's numbers, NaN where missing or spoilt, and their plain spellings."""
         if self._mark is None and chunk is not self._undecided:
             self._mark, self._undecided = self._find_mark(chunk), chunk
         cells, mark = chunk.cells[name], self._mark or "."
         text = "".join(cells)
         if _OTHER[mark] not in text and "_" not in text:
             plain = cells if mark == "." else [cell.replace(",", ".") for cell in cells]
+            if "" in plain:
+                plain = [cell or "nan" for cell in plain]
             try:
                 return np.fromiter(map(float, plain), np.float64, len(plain)), plain
             except ValueError:
                 pass
-        rows = zip(cells, chunk.lines.tolist(), strict=True)
-        plain = [self._plain(cell, mark, name, line) for cell, line in rows]
+        plain = []
+        for row, (cell, line) in enumerate(zip(cells, chunk.lines.tolist(), strict=True)):
+            if (numeral := self._plain(cell, mark, name, line)) is None:
+                chunk.spoil(row, name, "is not a number")
+            plain.append(numeral or "nan")
         return np.fromiter(map(float, plain), np.float64, len(plain)), plain
 
     def metres(self, chunk: Chunk, name: str) -> NDArray[np.float64]:
@@ -72,24 +79,28 @@ class Numbers:
             numbers = numbers / (1 / unit) if (1 / unit).is_integer() else numbers * unit
         wrong = (np.abs(numbers) > _LARGEST) | ((numbers <= 0) & (name == "sigma"))
         if name != "value" and wrong.any():
-            row = int(wrong.argmax())
             what = "positive, finite standard deviation" if name == "sigma" else "coordinate"
-            raise self.error(chunk.cells[name][row], name, chunk.lines[row], f"is not a {what}")
+            for row in np.flatnonzero(wrong).tolist():
+                chunk.spoil(row, name, f"is not a {what}")
+            numbers[wrong] = np.nan
         return numbers
 
-    def error(
-        self,
-        cell: str,
-        name: str,
-        line: object,
-        cause: str,
-        remedy: str = "Correct the cell, or empty it to skip the row",
-    ) -> LogError:
-        """Word an error in one cell."""
-        where = f"{shown(cell.strip())} in column {shown(self._table.titles[name])}"
-        return self._table.error(line, f"{where} {cause}", remedy)
+    def degrees(self, chunk: Chunk, name: str) -> NDArray[np.float64]:
+        """Return a column of latitudes or longitudes, in decimals or with minutes and seconds."""
+        angles = np.full(len(chunk.lines), np.nan)
+        for row, cell in enumerate(chunk.cells[name]):
+            text = _tidy(cell.replace("º", "°")).upper().replace(",", ".")
+            if text.lower() in MISSING:
+                continue
+            if parts := _ANGLE.fullmatch(text):
+                size = sum(float(part or 0) / 60**i for i, part in enumerate(parts.groups()))
+                angles[row] = -size if set(text) & set("-SW") else size
+            if not abs(angles[row]) <= (90 if name == "latitude" else 360):
+                angles[row] = np.nan
+                chunk.spoil(row, name, f"is not a {name} in degrees")
+        return angles
 
-    def _plain(self, cell: str, mark: str, name: str, line: int) -> str:
+    def _plain(self, cell: str, mark: str, name: str, line: int) -> str | None:
         text = _tidy(cell)
         if text.lower() in MISSING:
             return "nan"
@@ -97,36 +108,46 @@ class Numbers:
             if _EITHER.fullmatch(text) and self._given != mark:
                 raise self._ambiguous(cell, name, line)
             text = text.replace(grouped[1], "")
-        elif _OTHER[mark] in text and _NUMERAL.fullmatch(text):
+        elif _OTHER[mark] in text and _NUMERAL.fullmatch(text) and _evident_mark(text):
             cause = f"is not a number with {mark!r} as its decimal mark, as the others are"
-            raise self.error(cell, name, line, cause, "Use one decimal mark throughout the file")
+            raise self._table.cell_error(
+                cell, name, line, cause, "Use one decimal mark throughout the file"
+            )
+        elif _OTHER[mark] in text:
+            return None
         text = text.replace(mark, ".")
         try:
             float(text.replace("_", "?"))
         except ValueError:
-            raise self.error(cell, name, line, "is not a number") from None
+            return None
         return text
 
     def _find_mark(self, chunk: Chunk) -> str | None:
         """Go by what the cells prove, then by the option, then by the separator."""
-        marked = [
+        numerals = (
             (text, name, line)
             for name, cells in chunk.cells.items()
-            if name not in NAME_COLUMNS
+            if name not in TEXT_COLUMNS
             for cell, line in zip(cells, chunk.lines.tolist(), strict=True)
             if ("." in cell or "," in cell) and _NUMERAL.fullmatch(text := _tidy(cell))
-        ]
+        )
+        marked = []
+        proofs: list[str] = []
+        for found in numerals:
+            marked.append(found)
+            proofs += filter(None, [_evident_mark(found[0])])
+            if len(proofs) == _PROOFS:
+                break
         if not marked:
             return None
-        proofs = [_evident_mark(text) for text, _, _ in marked]
-        if any(proofs):
+        if proofs:
             return max(_OTHER, key=proofs.count)
         table, commas = self._table, [found for found in marked if "," in found[0]]
-        if table.header.separator == "," and not commas:
+        if table.separator == "," and not commas:
             return "."
         if self._given:
             return self._given
-        if commas and (table.header.separator != ";" or len(commas) < len(marked)):
+        if commas and (table.separator != ";" or len(commas) < len(marked)):
             raise self._ambiguous(*commas[0])
         mark = "," if commas else "."
         table.notes.append(
@@ -137,4 +158,6 @@ class Numbers:
 
     def _ambiguous(self, cell: str, name: str, line: int) -> LogError:
         remedy = f"Give the decimal mark with {option('decimal', ',')} or {option('decimal', '.')}"
-        return self.error(cell, name, line, "could have decimals or grouped thousands", remedy)
+        return self._table.cell_error(
+            cell, name, line, "could have decimals or grouped thousands", remedy
+        )

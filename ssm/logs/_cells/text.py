@@ -1,24 +1,17 @@
-"""From a path or a stream to blocks of lines: gzip, encodings, line ends and line length."""
+"""From bytes to blocks of lines: encodings, line ends and line length."""
 
 import codecs
-import gzip
 import io
-import os
 import re
-import sys
-import zlib
-from collections.abc import Generator, Iterator
-from contextlib import ExitStack
-from typing import IO, Any
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 
 from ssm.core.errors import LogError, refusal
-from ssm.core.support.files import Source, name_of
-from ssm.logs._limits import MAX_LINE_BYTES
+from ssm.logs._cells.source import Input
+from ssm.logs._limits import MAX_HEADER_LINE, MAX_LINE_BYTES
 from ssm.logs._wording import option
 
-BLOCK = 1 << 18
 _UNDECODED = re.compile("[\udc80-\udcff]")
-_FOREIGN = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\xfd7zXZ", b"BZh9", b"\x28\xb5\x2f\xfd", b"PAR1")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -27,39 +20,99 @@ _MARKS = {
 }
 
 
-def line_blocks(
-    source: Source, encoding: str | None, notes: list[str]
-) -> Generator[list[str], None, None]:
-    """Yield the lines of `source`, without their ends, a bounded block at a time."""
-    name = name_of(source)
-    _check_encoding(encoding)
-    ends = io.IncrementalNewlineDecoder(None, translate=True)
-    count, rest = 0, ""
-    try:
-        with ExitStack() as stack:
-            for text in _decoded(_opened(source, stack), name):
-                text = rest + (ends.decode(text) if text else "\n")
-                lines = text.replace("\ufeff", "").replace("\0", "").split("\n")
-                # The unfinished line keeps its NULs, so that an endless run of them is refused.
-                lines[-1] = text[text.rfind("\n") + 1 :]
-                _check_length(lines, name, count)
-                rest = lines.pop()
-                if not text.isascii() and _UNDECODED.search(text):
-                    lines = list(_recoded(lines, encoding, name, count, notes))
-                count += len(lines)
-                yield lines
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        cause = f"the gzip data is cut short or damaged ({error})"
-        raise refusal(name, count + 1, cause, "Copy or compress the file again") from None
-    except UnicodeError as error:
-        cause = f"the text from here on is damaged or in another encoding ({error})"
-        raise refusal(name, count + 1, cause, "Save the file as UTF-8") from None
-    except OSError as error:
-        cause = f"cannot be read ({error.strerror or error})"
-        raise refusal(name, None, cause, "Check the path and its permissions") from None
+class Unfinished(list[str]):
+    """The last block of a file that does not end its last line, which may have been cut short."""
 
 
-def _check_encoding(encoding: str | None) -> None:
+class Text:
+    """Lines without their ends, of which the first can be looked at before all are read."""
+
+    def __init__(self, name: str, blocks: Iterator[list[str]]) -> None:
+        self.name, self._blocks = name, blocks
+        self._seen: list[list[str]] = []
+        self.head: list[str] = []
+        """The first lines. Those that `forget` has dropped are blank."""
+        self._size = 0
+
+    @classmethod
+    def of(cls, name: str, lines: Iterable[str]) -> "Text":
+        """Return the text of lines that were not read from a text file."""
+        rest = iter(lines)
+        return cls(name, iter(lambda: list(islice(rest, 4096)), [])).filled()
+
+    def more(self) -> bool:
+        """Add a block to `head`, unless it is full or the file has ended."""
+        full = len(self.head) > MAX_HEADER_LINE or self._size > 4 * MAX_LINE_BYTES
+        if full or (block := next(self._blocks, None)) is None:
+            return False
+        self._seen.append(block)
+        for line in block[: 2 * MAX_HEADER_LINE]:
+            if self._size <= 4 * MAX_LINE_BYTES:
+                self.head.append(line)
+                self._size += len(line)
+        return True
+
+    def filled(self) -> "Text":
+        """Read all of `head`."""
+        while self.more():
+            pass
+        return self
+
+    def forget(self, keep: int) -> None:
+        """Blank all but the first and last lines of `head`, so that they are not searched again."""
+        self.head[keep:-keep] = [""] * len(self.head[keep:-keep])
+
+    def blocks(self) -> Iterator[list[str]]:
+        """Yield all the lines, once."""
+        return chain(self._seen, self._blocks)
+
+
+def text_of(file: Input, encoding: str | None, notes: list[str]) -> Text:
+    """Start to read lines. What had to be assumed is added to `notes`."""
+    return Text(file.name, _line_blocks(file, encoding, notes))
+
+
+def start_of(file: Input) -> str:
+    """Return the text with which a file starts, to recognise it by."""
+    return file.head.decode(_wide_encoding(file.head) or "utf-8", "replace").lstrip("\ufeff")
+
+
+def whole_text(file: Input, limit: int, remedy: str) -> str:
+    """Return a document that must be parsed in one piece."""
+    pieces, size = [], 0
+    for piece in _decoded(file):
+        pieces.append(piece)
+        if (size := size + len(piece)) > limit:
+            cause = f"the document is longer than the limit of {limit // 2**20} MiB"
+            raise refusal(file.name, None, cause, remedy)
+    text = "".join(pieces).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    if not text.isascii() and _UNDECODED.search(text):
+        return text.encode(errors="surrogateescape").decode("cp1252", "replace")
+    return text
+
+
+def _line_blocks(file: Input, encoding: str | None, notes: list[str]) -> Iterator[list[str]]:
+    count, rest, after_return = 0, "", False
+    for piece in chain(_decoded(file), [None]):
+        # A carriage return ends its line at once: on a pipe, the next byte may be long in coming.
+        text = "\n" if piece is None else piece.removeprefix("\n" if after_return else "")
+        after_return = bool(piece and piece.endswith("\r"))
+        if "\r" in text:
+            text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
+        text = rest + text
+        lines = text.replace("\ufeff", "").replace("\0", "").split("\n")
+        # The unfinished line keeps its NULs, so that an endless run of them is refused.
+        lines[-1] = text[text.rfind("\n") + 1 :]
+        _check_length(lines, file.name, count)
+        rest = lines.pop()
+        if not text.isascii() and _UNDECODED.search(text):
+            lines = list(_recoded(lines, encoding, file.name, count, notes))
+        count += len(lines)
+        if lines:
+            yield Unfinished(lines) if piece is None else lines
+
+
+def check_encoding(encoding: str | None) -> None:
     try:
         "a".encode(encoding or "utf-8")
     except (LookupError, ValueError):
@@ -73,55 +126,21 @@ def _check_length(lines: list[str], name: str, before: int) -> None:
     for number, line in enumerate(lines, before + 1):
         if len(line.encode(errors="replace")) > MAX_LINE_BYTES:
             cause = f"the line is longer than the limit of {MAX_LINE_BYTES // 1024} KiB"
-            raise refusal(name, number, cause, "Give a CSV file with one row a line")
+            raise refusal(name, number, cause, "Give a file with one row or record a line")
 
 
-def _opened(source: Source, stack: ExitStack) -> IO[Any]:
-    if not isinstance(source, str | os.PathLike):
-        if not hasattr(source, "read"):
-            raise TypeError(f"expected a path, '-' or an open file, not {type(source).__name__}")
-        return source
-    if source != "-":
-        return stack.enter_context(open(source, "rb"))
-    if sys.stdin is None:
-        raise OSError("it is closed")
-    return getattr(sys.stdin, "buffer", sys.stdin)
-
-
-class _Rewound(io.BytesIO):
-    """A stream with its first bytes put back, since a pipe cannot seek."""
-
-    def __init__(self, head: bytes, stream: IO[bytes]) -> None:
-        super().__init__(head)
-        self._stream = stream
-
-    def read(self, size: int | None = -1, /) -> bytes:
-        return super().read(size) or self._stream.read(-1 if size is None else size)
-
-
-def _decoded(stream: Any, name: str) -> Iterator[str]:
-    """Yield text, then "" at the end. Bytes that are not UTF-8 come as lone surrogates."""
-    block = stream.read(BLOCK)
-    if isinstance(block, str):
-        while block:
-            yield block
-            block = stream.read(BLOCK)
-    else:
-        if block.startswith(b"\x1f\x8b"):
-            stream = gzip.GzipFile(fileobj=_Rewound(block, stream), mode="rb")
-            block = stream.read(BLOCK)
-        if block.startswith(_FOREIGN):
-            cause = "this is a workbook, an archive or another binary format"
-            raise refusal(name, 1, cause, "Save the table as CSV, plain or gzipped")
-        wide = _wide_encoding(block)
-        decoder = codecs.getincrementaldecoder(wide or "utf-8")(
-            "strict" if wide else "surrogateescape"
-        )
-        while block:
-            yield from filter(None, [decoder.decode(block)])
-            block = stream.read(BLOCK)
-        yield from filter(None, [decoder.decode(b"", final=True)])
-    yield ""
+def _decoded(file: Input) -> Iterator[str]:
+    """Yield text. Bytes that are not UTF-8 come as lone surrogates."""
+    wide, count = _wide_encoding(file.head), 1
+    decoder = codecs.getincrementaldecoder(wide or "utf-8")("strict" if wide else "surrogateescape")
+    try:
+        for block in chain(file.blocks(), [b""]):
+            if text := decoder.decode(block, final=not block):
+                count += text.count("\n") if wide else 0
+                yield text
+    except UnicodeError as error:
+        cause = f"the text from here on is damaged or in another encoding ({error})"
+        raise refusal(file.name, count, cause, "Save the file as UTF-8") from None
 
 
 def _wide_encoding(head: bytes) -> str | None:
@@ -130,7 +149,7 @@ def _wide_encoding(head: bytes) -> str | None:
             return encoding
     # Without a mark, UTF-16 shows in the zero half of each digit and separator.
     even, odd = head[:4096:2].count(0), head[1:4096:2].count(0)
-    if abs(even - odd) > len(head[:4096]) / 4:
+    if abs(even - odd) > max(len(head[:4096]) / 4, 4):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 

@@ -5,9 +5,8 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.logs._limits import MAX_ANCHORS
-from ssm.logs._reading.rows import Arrays
-from ssm.logs._reading.table import Table
+from ssm.logs._cells.table import Table
+from ssm.logs._reading.rows import Arrays, channels
 from ssm.logs._wording import WARNING, listed
 
 _SCALES = (1, 100, 1000)  # Metres, centimetres and millimetres.
@@ -55,7 +54,7 @@ def marked(rows: Arrays, span: float, *, signed: bool) -> NDArray[np.bool_]:
 
 
 def _stands_apart(rows: Arrays, same: NDArray[np.bool_], code: float, impossible: bool) -> bool:
-    channel = rows["anchor"].astype(np.int32) * MAX_ANCHORS + rows.get("reference", 0)
+    channel = channels(rows)
     order = np.argsort(channel, kind="stable")
     channel, values, same = channel[order], rows["value"][order], same[order]
     sound = np.flatnonzero(~same & ~np.isin(values, FULL + EMPTY) & (np.abs(values) < 1e150))
@@ -82,7 +81,8 @@ def told(table: Table, rows: Arrays, marks: NDArray[np.bool_], names: tuple[str,
         cause = f'every reading is a mark for "no reading": {codes}'
         raise table.error(line, cause, "Check that the device hears its anchors")
     notes = [
-        f'Skipped as marks for "no reading" ({codes} m): {marks.sum():,}, first on line {line}.'
+        f'Skipped as marks for "no reading" ({codes} m): {marks.sum():,}, '
+        f"first on {table.place} {line}."
     ]
     heard = {
         int(code)

@@ -3,11 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.logs._reading.columns import split_header
+from ssm.logs._cells.columns import split_header
+from ssm.logs._cells.table import Table
 from ssm.logs._reading.rows import Arrays
-from ssm.logs._reading.table import Table
-from ssm.logs._wording import column_option, option, shown
+from ssm.logs._wording import WARNING, column_option, option, shown
 
+_HALL = 150  # Metres. Few sites are larger, and few in centimetres or millimetres are smaller.
 _SAMPLE = 200_000
 _OUTLIERS = 0.3  # A larger share of negative readings is no accident.
 
@@ -69,7 +70,7 @@ def range_or_toa(table: Table, rows: Arrays, positions: NDArray[np.float64]) -> 
     if differences or signed:
         sign = f"column {shown(title)} holds differences" if differences else "many are negative"
         raise table.error(
-            table.header.line,
+            table.line,
             f"the readings have no reference, and are not ranges: {sign}",
             f"Name it with {column_option('reference')}, or give {option('kind', 'toa')}",
         )
@@ -104,16 +105,36 @@ def check_scale(table: Table, rows: Arrays, positions: NDArray[np.float64]) -> N
         allowed = 2 * (span + np.where(np.diff(rows["t"]) == 0, 0.0, motion))[other]
     if len(differences) and np.quantile(differences, 0.9) < span / 100:
         table.notes.append(
-            f"The readings of different anchors agree to 1% of their {span:.4g} m spacing. "
-            "If the anchors are not in metres, put the unit in their header, as in 'x (mm)'. "
-            "If the readings are times, multiply them by the signal's speed."
+            f"{WARNING}the readings of different anchors agree to 1% of their {span:.4g} m "
+            "spacing. If the anchors are not in metres, give their unit, as in "
+            f"{option('anchors_unit', 'mm')}. If the readings are times, give the signal's "
+            f"speed, as in {option('speed', 343)}."
+        )
+    elif span > _HALL and not (table.unit_name("value") or (values % 1).any()):
+        table.notes.append(
+            f"{WARNING}the readings are whole numbers, and the anchors are {span:,.0f} m apart. "
+            f"If the files are not in metres, give their units, as in {option('unit', 'mm')} "
+            f"and {option('anchors_unit', 'mm')}."
         )
     # One broken anchor of three spoils two thirds of the differences; a wrong unit spoils more.
     if (beyond := differences > allowed).sum() > 0.7 * len(beyond):
+        likely = "mm" if np.median(np.abs(values)) > 200 * span else "cm"
         what = "differences" if "reference" in rows else "differences between anchors' readings"
         raise table.error(
             lines[beyond].min(),
             f"{beyond.mean():.0%} of the {what} are far larger than the anchors' spacing: "
             f"typically {np.median(differences):.4g} m, with anchors at most {span:.4g} m apart",
-            "Check the units of both files, and put them in the headers, as in 'value (mm)'",
+            f"Check the units of both files, and give them, as in {option('unit', likely)}",
+        )
+    if "reference" not in rows and not table.unit_name("value") and len(values):
+        _check_reach(table, values, span)
+
+
+def _check_reach(table: Table, values: NDArray[np.float64], span: float) -> None:
+    """Doubt whole numbers that put the target far outside anchors to which it is equally near."""
+    if not (values % 1).any() and 20 * span < np.median(values) < 1e4 * span:
+        table.notes.append(
+            f"{WARNING}the readings are whole numbers, typically {np.median(values):,.0f} m, with "
+            f"anchors at most {span:.4g} m apart. If they are not in metres, give their unit, "
+            f"as in {option('unit', 'cm')}."
         )

@@ -1,110 +1,197 @@
-"""A log's rows as arrays, checked against the limits and put in one order."""
+"""From a table's cells to arrays of complete rows, in the order of the file."""
 
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.logs._cells.clock import LogClock
+from ssm.logs._cells.clock import SECOND
 from ssm.logs._cells.numbers import Numbers
-from ssm.logs._cells.stamps import NO_TIME, Stamps
-from ssm.logs._limits import MAX_ANCHORS, MAX_EPOCH_ROWS, MAX_PAIRS
-from ssm.logs._reading.anchors import NO_NAME, Names, Survey, natural
-from ssm.logs._reading.rows import Arrays, complete_rows, joined, sort_rows
-from ssm.logs._reading.table import NAME_COLUMNS, Table
-from ssm.logs._wording import WARNING, shown
+from ssm.logs._cells.stamps import NO_TIME, UNIX, Stamps
+from ssm.logs._cells.table import NAME_COLUMNS, Chunk, Table
+from ssm.logs._layouts.context import KINDS, SATELLITE, Options
+from ssm.logs._limits import MAX_ANCHORS, MAX_EPOCH_ROWS, MAX_TAGS
+from ssm.logs._reading.anchors import too_many
+from ssm.logs._reading.names import NO_NAME, TOO_MANY, Names
+from ssm.logs._reading.points import axes_among, parse_axes
+from ssm.logs._reading.rows import (
+    Arrays,
+    check_strays,
+    complete_rows,
+    joined,
+    set_aside,
+    strays_note,
+)
+from ssm.logs._wording import column_option, listed, option, shown
 
-SATELLITE = ("sat_x", "sat_y", "sat_z")
-_READINGS = ("anchor", "reference", "value", "sigma", *SATELLITE)  # In the order of sorting.
-
-
-def read_rows(
-    table: Table,
-    optional: list[str],
-    survey: Survey | None,
-    decimal: str | None,
-    progress: Callable[[int], object],
-) -> tuple[Arrays, tuple[str, ...], LogClock, int]:
-    """Return complete rows in order, the names they index, their clock, and a count skipped."""
-    numbers = Numbers(table, decimal)
-    stamps, names = Stamps(table, numbers), Names(table, survey)
-    wanted = [name for name in _READINGS if name in table.titles]
-    pairs: set[int] = set()
-    parts = []
-    for chunk in table.chunks():
-        part: Arrays = {"t": stamps.parse(chunk)}
-        for name in wanted:
-            parse = names.parse if name in NAME_COLUMNS else numbers.metres
-            part[name] = parse(chunk, name)
-        part["line"] = chunk.lines
-        if "reference" in part:
-            _check_pairs(table, part, pairs, list(names.codes))
-        # Checked again once the whole log is sorted; this is to refuse at once.
-        timed = np.flatnonzero((part["t"] != NO_TIME) & ~np.isnan(part["value"]))
-        timed = timed[np.argsort(part["t"][timed], kind="stable")]
-        _check_epochs(table, part["t"][timed], chunk.lines[timed])
-        parts.append(part)
-        progress(len(chunk.lines))
-    rows = joined(table, parts)
-
-    gaps = {"t": rows["t"] == NO_TIME}
-    for name in wanted:
-        gaps[name] = rows[name] == NO_NAME if name in NAME_COLUMNS else np.isnan(rows[name])
-    rows, skipped = complete_rows(table, rows, gaps, optional)
-    used = renumber(rows, list(names.codes))
-    sort_rows(rows)
-    _drop_copies(table, rows)
-    _check_epochs(table, rows["t"], rows["line"])
-    return rows, used, stamps.clock(rows["t"]), skipped
+READINGS = ("anchor", "reference", "value", "sigma", *SATELLITE)
+"""In the order of sorting."""
+NO_TAGS = "--column tag=- (columns={'tag': '-'})"
 
 
-def _drop_copies(table: Table, rows: Arrays) -> None:
-    """Keep one of each run of equal rows, and tell of readings that contradict each other."""
-
-    def repeats(*names: str) -> NDArray[np.bool_]:
-        same = [rows[name][1:] == rows[name][:-1] for name in names if name in rows]
-        return np.append(False, np.logical_and.reduce(same))
-
-    if (copies := repeats("t", *_READINGS)).any():
-        table.notes.append(f"Rows left out as exact copies of another: {copies.sum():,}.")
-        for name, column in rows.items():
-            rows[name] = column[~copies]
-    if (rivals := repeats("t", *NAME_COLUMNS)).mean() > 0.1:
-        table.notes.append(
-            f"{WARNING}{rivals.mean():.0%} of the rows give an anchor a second reading at one "
-            f"time, as on line {rows['line'][rivals.argmax()]}. If the log has several tags, "
-            "split it; if its times are rounded, export all their digits."
-        )
-
-
-def _check_pairs(table: Table, part: Arrays, seen: set[int], names: list[str]) -> None:
-    given = (part["anchor"] != NO_NAME) & (part["reference"] != NO_NAME) & ~np.isnan(part["value"])
-    anchor, reference, lines = (part[name][given] for name in ("anchor", "reference", "line"))
-    if (same := anchor == reference).any():
-        cause = f"anchor {shown(names[anchor[same.argmax()]])} is paired with itself"
-        raise table.error(lines[same.argmax()], cause, "Correct the reference, or delete the row")
-    pairs, firsts = np.unique(anchor.astype(np.int64) * MAX_ANCHORS + reference, return_index=True)
-    for first, pair in sorted(zip(firsts.tolist(), pairs.tolist(), strict=True)):
-        seen.add(pair)
-        if len(seen) > MAX_PAIRS:
-            cause = f"there are more distinct pairs of anchors than the limit of {MAX_PAIRS}"
-            raise table.error(lines[first], cause, "Use fewer references, or split the log")
+def has_satellites(table: Table, kind: str | None) -> bool:
+    """Say whether a table's rows hold satellites' positions, and refuse one that lacks columns."""
+    if kind and kind != table.kind:
+        others = {name for needed in KINDS.values() for name in needed} - set(KINDS[kind])
+        table.titles = {name: title for name, title in table.titles.items() if name not in others}
+    missing = [name for name in SATELLITE if name not in table.titles]
+    if needed := [name for name in KINDS.get(kind or "", ()) if name not in table.titles]:
+        cause = f"no column for {listed(needed)}, which {kind} needs"
+        raise table.error(table.line, cause, f"Name it with {column_option(needed[0])}")
+    if 0 < len(missing) < len(SATELLITE):
+        cause = f"the satellite positions lack {listed(missing)}"
+        remedy = f"Add the column, or name it with {column_option(missing[0])}"
+        raise table.error(table.line, cause, remedy)
+    if not missing and "reference" in table.titles:
+        cause = "there are both satellite positions and a reference column"
+        remedy = f"Choose {option('kind', 'pseudorange')} or {option('kind', 'tdoa')}"
+        raise table.error(table.line, cause, remedy)
+    return not missing
 
 
-def _check_epochs(table: Table, times: NDArray[np.int64], lines: NDArray[np.int64]) -> None:
+class Reader:
+    """Parses the chunks of one table."""
+
+    def __init__(
+        self, table: Table, options: Options, anchors: Names, tags: Names, *, placed: bool
+    ) -> None:
+        """If `placed`, the anchors' positions are to be taken from the rows."""
+        self.table, self._options, self._anchors, self._tags = table, options, anchors, tags
+        table.given, table.speed = options.units, options.speed
+        self._numbers = Numbers(table, options.decimal)
+        self.stamps = Stamps(table, self._numbers, options.day_first)
+        self.axes = axes_among(table.titles) if placed else []
+        self._wanted = [name for name in READINGS if name in table.titles]
+        self.tagged = "tag" in table.titles
+        table.maybe_tag &= options.tag is None
+        self.skipped = 0
+        self._note_options()
+
+    def _note_options(self) -> None:
+        table, options = self.table, self._options
+        if options.rate and "t" in table.titles:
+            table.notes.append(
+                f"{table.source} has times of its own, so --rate (rate=) was not used. "
+                "To count lines instead, add --column t=- (columns={'t': '-'})."
+            )
+        for name in ("t", "value"):
+            stated, given = table.units.get(name), table.given.get(name)
+            if stated and given and stated != given:
+                title = shown(table.titles.get(name, name))
+                table.notes.append(f"{table.source}: {title} was read in {given}, not in {stated}.")
+        if options.tag is not None and not self.tagged:
+            cause = f"--tag (tag=) asks for {shown(options.tag)}, but no column names tags"
+            raise table.error(table.line, cause, f"Say which does with {column_option('tag')}")
+
+    def parse(self, chunk: Chunk, times: NDArray[np.int64] | None = None) -> Arrays:
+        """Return a chunk's rows, less those that are spoilt. `times` serve if it has none."""
+        table, numbers = self.table, self._numbers
+        rows: Arrays = {}
+        if "t" in table.titles:
+            rows["t"] = self.stamps.parse(chunk)
+        elif rate := self._options.rate:
+            rows["t"] = np.rint(np.minimum(chunk.ticks / rate, UNIX[1]) * SECOND).astype(np.int64)
+        elif times is not None:
+            rows["t"] = times
+        else:
+            remedy = f"Give the lines a second, as in {option('rate', 10)}"
+            if table.headers:
+                remedy += (
+                    f", or say which of {listed(table.headers)} it is with {column_option('t')}"
+                )
+            raise table.error(table.line, f"this is {table.form}, with no times", remedy)
+        for name in self._wanted:
+            if name not in NAME_COLUMNS:
+                rows[name] = numbers.metres(chunk, name)
+        for name, sign in table.terms.items():
+            rows["value"] = rows["value"] + sign * numbers.metres(chunk, name)
+        rows |= parse_axes(numbers, chunk, self.axes)
+        for name in (name for name in (*NAME_COLUMNS, "tag") if name in table.titles):
+            if name != "tag" or self.tagged:
+                cells = chunk.cells[name]
+                if chunk.spoilt:
+                    cells = ["" if row in chunk.spoilt else cell for row, cell in enumerate(cells)]
+                rows[name] = (self._tags if name == "tag" else self._anchors).parse(cells)
+        rows["line"] = chunk.lines
+        return set_aside(table, chunk, rows, ("t", "value"))
+
+    def gaps(self, rows: Arrays) -> Arrays:
+        """Return where each column that a reading needs is empty."""
+        gaps = {"t": rows["t"] == NO_TIME}
+        for name in self._wanted:
+            gaps[name] = rows[name] < 0 if name in NAME_COLUMNS else np.isnan(rows[name])
+        return gaps
+
+    def drop_empty(self, rows: Arrays, gaps: Arrays) -> None:
+        """Read no more of the optional columns that these first rows leave empty."""
+        for name in ("reference", "sigma"):
+            if (
+                name in gaps
+                and gaps[name].all()
+                and name not in KINDS.get(self._options.kind or "", ())
+            ):
+                self._wanted.remove(name)
+                del self.table.titles[name], rows[name], gaps[name]
+
+    def read(self, progress: Callable[[int], object]) -> Arrays:
+        """Return all the complete rows."""
+        table, parts, lines = self.table, [], 0
+        for chunk in table.chunks:
+            parts.append(part := self.parse(chunk))
+            self._check_limits(part)
+            lines += int(np.count_nonzero(np.diff(chunk.lines))) + 1
+            progress(len(chunk.lines))
+        if not self.tagged:
+            parts = [{name: part[name] for name in part if name != "tag"} for part in parts]
+        rows = joined(table, parts)
+        check_strays(table, lines, len(rows["t"]))
+        table.notes += strays_note(table)
+        gaps = self.gaps(rows)
+        if (
+            self.tagged
+            and (untagged := rows["tag"] == NO_NAME).mean() < 0.5
+            and not table.maybe_tag
+        ):
+            gaps["tag"] = untagged
+        elif self.tagged and untagged.mean() >= 0.5:
+            del rows["tag"]  # A column of remarks.
+        # Beneath a table that ends before those beside it, there is nothing to skip.
+        nothing = int(np.logical_and.reduce(list(gaps.values())).sum())
+        optional = [] if self._options.kind == "tdoa" else ["reference"]
+        rows, skipped = complete_rows(table, rows, gaps, [*optional, "sigma"])
+        self.skipped = skipped - nothing + table.strays.count
+        rows["t"] = self.stamps.settled(rows["t"])
+        self.stamps.check_days(rows["t"])
+        return rows
+
+    def _check_limits(self, part: Arrays) -> None:
+        """These are checked again once the whole log is sorted; this is to refuse at once."""
+        table = self.table
+        for name in (name for name in NAME_COLUMNS if name in part):
+            if (beyond := part[name] == TOO_MANY).any():
+                raise too_many(table, part["line"][beyond.argmax()])
+        if "tag" in part and (beyond := part["tag"] == TOO_MANY).any():
+            if not table.maybe_tag:
+                cause = f"there are more tags than the limit of {MAX_TAGS:,}"
+                remedy = f"Split the log, or if this column does not name tags, give {NO_TAGS}"
+                raise table.error(part["line"][beyond.argmax()], cause, remedy)
+            self.tagged = False
+        if "value" in part:
+            timed = np.flatnonzero((part["t"] != NO_TIME) & ~np.isnan(part["value"]))
+            if "tag" in part:
+                timed = timed[part["tag"][timed] == part["tag"][timed[:1]].sum()]
+            timed = timed[np.argsort(part["t"][timed], kind="stable")]
+            check_epochs(table, part["t"][timed], part["line"][timed])
+
+
+def check_epochs(table: Table, times: NDArray[np.int64], lines: NDArray[np.int64]) -> None:
+    """Refuse too many rows at one of these sorted times."""
     if (crowded := times[MAX_EPOCH_ROWS:] == times[:-MAX_EPOCH_ROWS]).any():
         line = np.sort(lines[times == times[crowded.argmax()]])[MAX_EPOCH_ROWS]
         cause = f"more rows share this time stamp than the limit of {MAX_EPOCH_ROWS} in an epoch"
-        raise table.error(line, cause, "Export the times with all their digits, one tag a log")
+        raise table.error(line, cause, "Export the times with all their digits, and their tags")
 
 
-def renumber(rows: Arrays, names: list[str]) -> tuple[str, ...]:
-    """Number the names in use in their natural order, and return them."""
-    columns = [name for name in NAME_COLUMNS if name in rows]
-    counts = np.sum([np.bincount(rows[name], minlength=len(names)) for name in columns], axis=0)
-    used = sorted(np.flatnonzero(counts).tolist(), key=lambda code: natural(names[code]))
-    ranks = np.zeros(len(names), dtype=np.intp)
-    ranks[used] = np.arange(len(used))
-    for name in columns:
-        rows[name] = ranks[rows[name]]
-    return tuple(names[code] for code in used)
+def spellings(surveyed: bool) -> int:
+    """Return how many distinct names a log may have: one anchor may be spelt in several ways."""
+    return 4 * MAX_ANCHORS if surveyed else MAX_ANCHORS

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import TypeAlias
 
 from ssm.core.errors import LogError
@@ -15,7 +16,7 @@ _ANCHOR = (
     "sensor sensorid node nodeid satellite satelliteid sat satid sv svid prn"
 )
 # Aliases in falling rank. Our own name outranks them all; a tie is ambiguous.
-_ALIASES = {
+ALIASES = {
     "t": [
         "time timestamp stamp datetime timeutc timestamputc utctime unixtime unixtimestamp",
         "utc unix seconds secs date",
@@ -32,7 +33,13 @@ _ALIASES = {
     "y": ["posy ypos positiony py", "north northing"],
     "z": ["posz zpos positionz pz", "up height altitude alt"],
     **{f"sat_{axis}": [f"satellite{axis} sv{axis} {axis}sat"] for axis in "xyz"},
+    "tag": ["tagid tagname tagaddress tagaddr tid transmitter transmitterid fromid"],
+    "latitude": ["lat latdeg latitudedeg latitudedegrees stationlatitude deploylat"],
+    "longitude": ["lon lng long londeg lngdeg longitudedeg longitudedegrees stationlongitude"],
+    "depth": ["receiverdepth deploydepth"],
 }
+NONE = "-"
+"""Given as a header, it says that no column has that meaning."""
 
 
 def _spellings(units: dict[float, str]) -> dict[str, float]:
@@ -69,40 +76,41 @@ _SUFFIXES = {*METRES, *NANOSECONDS} - {"min", "d", "h"}
 _NOT_UNITS = re.compile(r"\b(?:utc|gmt|iso|8601|iso8601|unix|posix|epoch|local|ecef|enu|in)\b")
 
 
-def _folded(text: str) -> str:
+def folded(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def _key(text: str) -> str:
-    return re.sub(r"[\W_]", "", _folded(text))
+def key(text: str) -> str:
+    return re.sub(r"[\W_]", "", folded(text))
 
 
 def unit_in(cell: str) -> str:
     """Return the unit that `cell` spells, brackets and remarks such as "UTC" aside."""
-    unit = _folded(cell).strip("()[] ")
+    unit = folded(cell).strip("()[] ")
     return unit if unit in METRES else _NOT_UNITS.sub("", unit).strip(" ,-")
 
 
+@lru_cache(maxsize=4096)
 def split_header(header: str) -> tuple[str, str]:
     """Split "Time (ms)", "time_ms" or "timeMs" into a bare name and a unit, which may be ""."""
-    text = _folded(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]*$)", " ", header.strip()))[:200]
+    text = folded(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]*$)", " ", header.strip()))[:200]
     if match := _BRACKETED.fullmatch(text):
-        return _key(match[1]), unit_in(match[2])
+        return key(match[1]), unit_in(match[2])
     if (match := _SUFFIXED.fullmatch(text)) and match[2] in _SUFFIXES:
-        return _key(match[1]), match[2]
-    return _key(text), ""
+        return key(match[1]), match[2]
+    return key(text), ""
 
 
 def checked(columns: Columns | None) -> dict[str, list[str]]:
     """Return the user's mapping with a list of headers for each of our names."""
     mapping: dict[str, list[str]] = {}
     for given, headers in (columns or {}).items():
-        name = _folded(given)
+        name = folded(given)
         name = {"time": "t", "range": "value"}.get(name, name)
-        if name not in _ALIASES:
+        if name not in ALIASES:
             raise LogError(
                 f"{given!r} is not a column name. In --column NAME=HEADER "
-                f"(columns={{NAME: HEADER}}), NAME is one of {listed(list(_ALIASES))}."
+                f"(columns={{NAME: HEADER}}), NAME is one of {listed(list(ALIASES))}."
             )
         mapping.setdefault(name, []).extend([headers] if isinstance(headers, str) else headers)
     return mapping
@@ -112,8 +120,10 @@ def matching(wanted: Sequence[str], headers: Sequence[str]) -> list[int]:
     """Return where the headers that the user named are; their units may be left out."""
     tests: list[tuple[Callable[[str], str], Callable[[str], str]]] = [
         (str.strip, str.strip),
-        (_folded, _folded),
-        (_key, lambda header: split_header(header)[0]),
+        (folded, folded),
+        (key, lambda header: split_header(header)[0]),
+        (key, lambda header: key(".".join(header.split(".")[-2:]))),
+        (key, lambda header: key(header.rpartition(".")[2])),
     ]
     for ours, theirs in tests:
         keys = set(map(ours, wanted)) - {""}
@@ -133,8 +143,8 @@ def candidates(
             found[name] = places
     taken = {i for places in found.values() for i in places}
     bare = {i: split_header(header)[0] for i, header in enumerate(headers) if i not in taken}
-    for name in names:
-        for rank in (_key(name), *_ALIASES[name]):
+    for name in (name for name in names if mapping.get(name) != [NONE]):
+        for rank in (key(name), *ALIASES[name]):
             keys = rank.split()
             if name not in found and (places := [i for i in bare if bare[i] in keys]):
                 found[name] = places

@@ -1,0 +1,1 @@
+"""The formats of log, one small reader each."""
