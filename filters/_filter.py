@@ -15,8 +15,9 @@ from ssm.core.gaussian import Gaussian
 from ssm.core.integrator import GaussianIntegrator
 from ssm.core.measurement import Measurement
 from ssm.core.sensor import SensorModel
+from ssm.core.slow import SlowErrors
 from ssm.core.sparse import SparseReadings
-from ssm.core.support.checks import counted
+from ssm.core.support.checks import counted, is_invertible
 from ssm.core.support.parallel import map_in_order, worker_count
 from ssm.core.support.publishing import top_level
 from ssm.core.support.values import Value
@@ -30,6 +31,7 @@ from ssm.filters._engine.pool import Pool
 from ssm.filters._engine.run import Run
 from ssm.filters._integrators.binding import checked_rule
 from ssm.filters._integrators.rules import SigmaPoints, Unscented
+from ssm.filters._slow.binding import as_slow_errors, slow_effects
 from ssm.filters._stream import Stream, sensor_key
 
 Readings = ArrayLike | SparseReadings | Sequence[Measurement]
@@ -56,6 +58,8 @@ class Filter(Value):
         on the same side, this many times running.
     recover : bool
         On a lock-out, widen the covariance to cover the readings and forget what was learned.
+    slow_errors : SlowErrors, or a list of them
+        Errors of `sensor` that last. They change no mean, and every covariance allows for them.
 
     Notes
     -----
@@ -71,6 +75,9 @@ class Filter(Value):
     relinearize: int = attrs.field(default=0, kw_only=True, validator=counted(0, 1000))
     patience: int = attrs.field(default=10, kw_only=True, validator=counted())
     recover: bool = attrs.field(default=False, kw_only=True)
+    slow_errors: tuple[SlowErrors, ...] = attrs.field(
+        default=(), kw_only=True, converter=as_slow_errors
+    )
     _pool: Pool = attrs.field(init=False, factory=Pool, eq=False, repr=False)
 
     def __attrs_post_init__(self) -> None:
@@ -78,6 +85,10 @@ class Filter(Value):
         require_methods(self.integrator, "integrator", "moments")
         require_methods(self.update, "update", "correct")
         pairing = pair(self, self.sensor)
+        if self.slow_errors:
+            slow_effects(self.slow_errors, pairing.sources)
+            if not is_invertible(pairing.covariance):
+                raise ValueError("slow_errors needs a sensor whose covariance is not singular")
         if isinstance(self.integrator, SigmaPoints) and is_built_in(self.integrator, "moments"):
             checked_rule(self.integrator, len(pairing.names), len(pairing.covariance))
 

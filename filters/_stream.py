@@ -74,7 +74,7 @@ class Stream:
     @property
     def state(self) -> Gaussian:
         """The current belief."""
-        return Gaussian(*self._engine.belief[1:])
+        return self._engine.belief.state
 
     def step(
         self,
@@ -211,7 +211,7 @@ class Stream:
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state, Stream)
         belief = Belief(*state["belief"])
-        Stream.__init__(self, state["filter"], Gaussian(*belief[1:]), window=state["window"])
+        Stream.__init__(self, state["filter"], belief.state, window=state["window"])
         self._own.belief, self._start, self._steps = belief, state["start"], state["steps"]
         for sensor, memory in state["sensors"]:
             self._engine_of(sensor).memory = memory

@@ -1,6 +1,8 @@
 """Dynamics models and noise models."""
 
 from ssm.core.support.publishing import publish as _publish
+from ssm.models._bounded import BoundedMotion
+from ssm.models._delays import DelayNoise
 from ssm.models._faults import FaultNoise
 from ssm.models._indicators import BinaryIndicatorNoise, GammaIndicatorNoise
 from ssm.models._kinematic import Clock, ConstantAcceleration, ConstantVelocity, RandomWalk
@@ -11,10 +13,12 @@ from ssm.models._turn import CoordinatedTurn
 
 __all__ = [
     "BinaryIndicatorNoise",
+    "BoundedMotion",
     "Clock",
     "ConstantAcceleration",
     "ConstantVelocity",
     "CoordinatedTurn",
+    "DelayNoise",
     "FaultNoise",
     "GammaIndicatorNoise",
     "GaussMarkov",

@@ -74,7 +74,7 @@ def _at_the_end(density: Array, name: str, dims: int, length: int) -> Array:
     return densities
 
 
-def _axis_names(dims: int, *prefixes: str) -> tuple[str, ...]:
+def axis_names(dims: int, *prefixes: str) -> tuple[str, ...]:
     axes = "xyz"[:dims] if dims <= 3 else [f"x{axis}" for axis in range(dims)]
     return tuple(prefix + axis for axis in axes for prefix in prefixes)
 
@@ -117,7 +117,7 @@ class ConstantVelocity(_Chained):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return _axis_names(self.dims, "", "v")
+        return axis_names(self.dims, "", "v")
 
     @property
     def position(self) -> tuple[int, ...]:
@@ -146,7 +146,7 @@ class ConstantAcceleration(_Chained):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return _axis_names(self.dims, "", "v", "a")
+        return axis_names(self.dims, "", "v", "a")
 
     @property
     def position(self) -> tuple[int, ...]:

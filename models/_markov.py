@@ -3,8 +3,9 @@
 import math
 
 import attrs
+import numpy as np
 
-from ssm.core.algebra.linalg import fill, scale
+from ssm.core.algebra.linalg import scale
 from ssm.core.binding.methods import Evaluation
 from ssm.core.native import Entry, Hook, Matrix, Struct
 from ssm.core.support import fields
@@ -13,7 +14,7 @@ from ssm.models._base import BuiltInDynamics
 
 
 class _Decay(Struct):
-    variances: Matrix
+    cov: Matrix
     lifetime: float
 
 
@@ -26,39 +27,40 @@ def _decay(decay: _Decay, evaluation: Evaluation) -> None:
 @Entry
 def _renewal(decay: _Decay, evaluation: Evaluation) -> None:
     """Q = variance · (1 − exp(−2 dt / τ))."""
-    size = decay.variances.cols
-    fill(evaluation.values, size, size, 0.0)
-    for i in range(size):
-        evaluation.values[i, i] = decay.variances[i] * -math.expm1(
-            -2.0 * evaluation.dt / decay.lifetime
-        )
+    scale(decay.cov, -math.expm1(-2.0 * evaluation.dt / decay.lifetime), evaluation.values)
 
 
 @attrs.frozen(slots=False, field_transformer=fields.named)
 class GaussMarkov(BuiltInDynamics):
-    """Independent components that wander about zero, such as the `biases` of a sensor's anchors.
+    """Components that wander about zero, such as the `biases` of a sensor's anchors.
 
     Parameters
     ----------
     dims : int
-    variance : float or (dims,) array_like
-        In the long run.
+    variance : float, (dims,) or (dims, dims) array_like
+        In the long run. A matrix is their covariance.
     lifetime : float
         τ: the seconds in which a component's correlation with its past falls to 1/e.
     """
 
     dims: int = attrs.field(validator=counted(1, 1000))
-    variance: Array = attrs.field(converter=fields.variances)
+    variance: Array = attrs.field(converter=fields.variances_or_covariance)
     lifetime: float = attrs.field(validator=POSITIVE)
 
     def __attrs_post_init__(self) -> None:
-        one_each(self.variance, self.dims, "variance", "component")
+        self._cov()
+
+    def _cov(self) -> Array:
+        if self.variance.ndim == 1:
+            return np.diag(one_each(self.variance, self.dims, "variance", "component"))
+        if len(self.variance) != self.dims:
+            raise ValueError(f"variance has shape {self.variance.shape}, but dims is {self.dims}")
+        return self.variance
 
     @property
     def _size(self) -> int:
         return self.dims
 
     def _hook(self, method: str, evaluation: Evaluation) -> Hook:
-        variances = Matrix.of(one_each(self.variance, self.dims, "variance", "component"))
-        decay = _Decay(variances=variances, lifetime=self.lifetime)
+        decay = _Decay(cov=Matrix.of(self._cov()), lifetime=self.lifetime)
         return Hook.to(_decay if method == "propagate" else _renewal, decay)

@@ -5,6 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from ssm.core.algebra.linalg import add_to_rows
 from ssm.core.native import LANES, Indices, Matrix, Struct, kernel, load, root_of, splat, store
 from ssm.core.support import fields
 from ssm.core.support.checks import Array, counted, one_each
@@ -16,31 +17,45 @@ class Geometry(Struct):
 
     anchors: Matrix
     position: Indices
+    centre: Matrix
     height: float
+    offsets: Matrix
+    scale: float
     biases: int
+    calibration: int
+    """Where the state has these, or −1."""
 
 
 @kernel
 def add_biases(geometry: Geometry, states: Matrix, out: Matrix) -> None:
-    """out[p, j] += the bias of anchor j in state p, if the state has biases."""
-    for row in range(states.rows if geometry.biases >= 0 else 0):
-        for j in range(geometry.anchors.cols):
-            out[row, j] += states[row, geometry.biases + j]
+    """out[p, j] += anchor j's offset, and its bias and calibration in state p if that has any."""
+    if geometry.offsets.cols:
+        add_to_rows(out, 1.0, geometry.offsets, out)
+    for first in (geometry.biases, geometry.calibration):
+        for row in range(states.rows if first >= 0 else 0):
+            for j in range(geometry.anchors.cols):
+                out[row, j] += states[row, first + j]
 
 
 @kernel
 def distances(geometry: Geometry, states: Matrix, out: Matrix) -> None:
-    """out[p, j] = ‖position of state p − anchor j‖, and any bias."""
-    anchors, position = geometry.anchors, geometry.position
+    """out[p, j] = scale · ‖aⱼ + ε (aⱼ − centre) − position of state p‖, and any bias.
+
+    ε stretches the array rather than the distance, which would reward a shrunken, calmer path.
+    """
+    anchors, position, centre = geometry.anchors, geometry.position, geometry.centre
     rows, count, dims = states.rows, anchors.cols, position.cols
+    last = geometry.calibration + count
     for j in range(0, count, LANES):
         rise = load(anchors, dims, j) - geometry.height if anchors.rows > dims else splat(0.0)
         for row in range(rows):
-            total = rise * rise
+            stretch = states[row, last] if last >= count else 0.0
+            total = rise * rise * (1.0 + stretch) ** 2
             for axis in range(dims):
-                offset = load(anchors, axis, j) - states[row, position[axis]]
+                place = load(anchors, axis, j)
+                offset = place - states[row, position[axis]] + stretch * (place - centre[axis])
                 total += offset * offset
-            store(out, row, j, root_of(total))
+            store(out, row, j, geometry.scale * root_of(total))
     out.rows, out.cols = rows, count
     add_biases(geometry, states, out)
 
@@ -56,6 +71,11 @@ class AnchoredSensor(BuiltInSensor):
     biases: int | None = attrs.field(
         default=None, kw_only=True, validator=attrs.validators.optional(counted(0))
     )
+    offsets: Array = attrs.field(converter=fields.vector, default=0.0, kw_only=True)
+    scale: float = attrs.field(converter=fields.number, default=1.0, kw_only=True)
+    calibration: int | None = attrs.field(
+        default=None, kw_only=True, validator=attrs.validators.optional(counted(0))
+    )
 
     def __attrs_post_init__(self) -> None:
         count, axes = self.anchors.shape
@@ -64,6 +84,9 @@ class AnchoredSensor(BuiltInSensor):
                 f"anchors has shape {self.anchors.shape}; give one anchor a row, of 1 to 3 numbers"
             )
         one_each(self.variance, count, "variance", "anchor")
+        one_each(self.offsets, count, "offsets", "anchor")
+        if not self.scale:
+            raise ValueError("scale must not be 0; it is 1 for a sensor that reads true")
         if self.height is not None and axes != 3:
             raise ValueError("height needs anchors with three coordinates")
         if self.position is not None and len(self.position) != self._dims:
@@ -90,9 +113,17 @@ class AnchoredSensor(BuiltInSensor):
         return np.diag(np.broadcast_to(self.variance, len(self.anchors)))
 
     def _geometry(self) -> Geometry:
-        anchors, position = Matrix.of(self.anchors.T), Indices.of(self._position)
-        height, biases = self.height or 0.0, -1 if self.biases is None else self.biases
-        return Geometry(anchors=anchors, position=position, height=height, biases=biases)
+        offsets = np.broadcast_to(self.offsets, len(self.anchors))
+        return Geometry(
+            anchors=Matrix.of(self.anchors.T),
+            position=Indices.of(self._position),
+            centre=Matrix.of(self.anchors.mean(axis=0)),
+            height=self.height or 0.0,
+            offsets=Matrix.of(offsets) if offsets.any() else Matrix(),
+            scale=self.scale,
+            biases=-1 if self.biases is None else self.biases,
+            calibration=-1 if self.calibration is None else self.calibration,
+        )
 
     def _check_state(self, size: int, dynamics: Any = None) -> None:
         name = type(self).__name__
@@ -110,10 +141,22 @@ class AnchoredSensor(BuiltInSensor):
                 f"{name} reads components {self._reads}, but the state has only {size}; "
                 "add them to the dynamics, or say where they are with position="
             )
-        first = self.biases
-        taken = range(0) if first is None else range(first, first + len(self.anchors))
-        if taken.stop > size or {*actual, *self._reads}.intersection(taken):
-            raise ValueError(
-                f"biases is {self.biases}, but a state of {size} has no {len(taken)} spare "
-                f"components from there; stack a GaussMarkov({len(taken)}, ...) onto the dynamics"
-            )
+        used, count = {*actual, *self._reads}, len(self.anchors)
+        for field, length, model in (
+            ("biases", count, "GaussMarkov"),
+            ("calibration", count + 1, "RandomWalk"),
+        ):
+            first = getattr(self, field)
+            taken = range(0) if first is None else range(first, first + length)
+            if taken.stop > size or used.intersection(taken):
+                raise ValueError(
+                    f"{field} is {first}, but a state of {size} has no {length} spare "
+                    f"components from there; stack a {model}({length}, ...) onto the dynamics"
+                )
+            used.update(taken)
+
+
+def require_anchors(sensor: Any) -> AnchoredSensor:
+    if not isinstance(sensor, AnchoredSensor):
+        raise TypeError(f"sensor must be TDOA, Range, TOA, Pseudorange or Bearing, not {sensor!r}")
+    return sensor

@@ -38,7 +38,7 @@ class Bearing(AnchoredSensor):
     anchors : (k, 2) array_like
     variance : float or (k,) array_like
         In rad².
-    position, biases
+    position, biases, offsets
         As in `Range`.
     """
 
@@ -46,6 +46,8 @@ class Bearing(AnchoredSensor):
         super().__attrs_post_init__()
         if self._dims != 2:
             raise ValueError(f"anchors has shape {self.anchors.shape}, but must have (k, 2)")
+        if self.scale != 1:
+            raise ValueError(f"scale is {self.scale}, but a direction has none; leave it out")
 
     @property
     def angles(self) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ssm.core.gaussian import Gaussian
 from ssm.core.sensor import SensorModel
 from ssm.core.support.checks import Array, as_array, as_vector, flattened
-from ssm.sensors._anchored import AnchoredSensor
+from ssm.sensors._anchored import require_anchors
 from ssm.sensors._least_squares import Problem
 
 FAULT_COST = 3.5**2
@@ -108,13 +108,12 @@ def _placed(fix: Gaussian, into: Gaussian, components: list[int]) -> Gaussian:
 
 
 def _pose(sensor: Any, reading: Any, near: Any) -> tuple[Problem, Array | None]:
-    if not isinstance(sensor, AnchoredSensor):
-        raise TypeError(f"sensor must be TDOA, Range, TOA, Pseudorange or Bearing, not {sensor!r}")
+    require_anchors(sensor)
     values = flattened(as_array(reading, "reading"), "reading")
     if len(values) != sensor._channels:
         raise ValueError(f"reading has shape {values.shape}, but must have ({sensor._channels},)")
-    if sensor.biases is not None:  # One reading cannot tell them from the position.
-        sensor = attrs.evolve(sensor, biases=None)
+    if (sensor.biases, sensor.calibration) != (None, None):  # One reading cannot tell them apart.
+        sensor = attrs.evolve(sensor, biases=None, calibration=None)
     problem, hint = Problem(sensor, values), None if near is None else as_vector(near, "near")
     if hint is not None and len(hint) != problem.dims:
         raise ValueError(f"near has shape {hint.shape}, but must have ({problem.dims},)")

@@ -51,6 +51,12 @@ class Range(AnchoredSensor):
     biases : int, optional
         The first of k state components that add to the anchors' readings, such as those of a
         stacked `GaussMarkov`.
+    offsets : float or (k,) array_like
+    scale : float
+        Anchor j reads scale · distance + offsets[j]. `ssm.study.calibrate` finds them.
+    calibration : int, optional
+        The first of k + 1 state components: they add to the offsets, and the last is the
+        share by which the array is larger than surveyed. To the readings that is a scale.
     """
 
     def _hook(self, method: str, evaluation: Evaluation) -> Hook:
@@ -79,7 +85,7 @@ class Pseudorange(AnchoredSensor):
 
     Parameters
     ----------
-    anchors, variance, position, height, biases
+    anchors, variance, position, height, biases, offsets, scale, calibration
         As in `Range`.
     clock : int, optional
         The state component that holds the bias, in metres. By default the one after the last

@@ -60,7 +60,7 @@ class TDOA(AnchoredSensor):
         By default (0, 1), (0, 2), ….
     channel_variance : float or (m,) array_like
         Independent noise in each difference. Without it, pairs that close a ring make R singular.
-    position, height, biases
+    position, height, biases, offsets, scale, calibration
         As in `Range`.
     """
 

@@ -13,10 +13,12 @@ if _typing.TYPE_CHECKING:
     from ssm.core.dynamics import DynamicsModel
     from ssm.core.errors import FilterError, ModelError
     from ssm.core.gaussian import Gaussian
+    from ssm.core.gaussian_sum import GaussianSumNoise, Terms
     from ssm.core.integrator import GaussianIntegrator, Moments, Quadrature
     from ssm.core.measurement import Measurement
     from ssm.core.noise import IndicatorNoise, NoiseModel
     from ssm.core.sensor import SensorModel
+    from ssm.core.slow import SlowErrors
     from ssm.core.sparse import SparseReadings
     from ssm.core.track import Step, Track
     from ssm.core.update import Correction, Innovation, RobustUpdate
@@ -29,6 +31,7 @@ __all__ = [
     "FilterError",
     "Gaussian",
     "GaussianIntegrator",
+    "GaussianSumNoise",
     "IndicatorNoise",
     "Innovation",
     "Measurement",
@@ -38,9 +41,11 @@ __all__ = [
     "Quadrature",
     "RobustUpdate",
     "SensorModel",
+    "SlowErrors",
     "SparseReadings",
     "Step",
     "Stream",
+    "Terms",
     "Track",
     "compiled",
 ]
@@ -54,6 +59,8 @@ _HOMES = (
     "core.dynamics",
     "core.sensor",
     "core.noise",
+    "core.gaussian_sum",
+    "core.slow",
     "core.integrator",
     "core.update",
     "core.binding.compiled",

@@ -6,6 +6,8 @@ from ssm.core.native import Matrix, Struct, kernel
 from ssm.filters._conditioning.observation import Observation, new_observation
 
 LEARNED_LIMIT = 8
+MEMORY_ROWS = 20
+"""The memory has at most so many rows, and as many columns or one for each source."""
 
 
 class Decisions(Struct):
@@ -16,7 +18,7 @@ class Decisions(Struct):
     noise: Matrix
     """What stands in for R when conditioning."""
     faults: Matrix
-    """Each source's fault probability, then each one's E o², which the smoother needs."""
+    """Each source's fault probability, then what the smoother needs to know of its error."""
     learned: Matrix
     iterations: int = 0
     converged: bool = True
@@ -54,14 +56,14 @@ class UpdateStep(Struct):
 
 def new_update_step(states: Space, width: int, sources: int) -> UpdateStep:
     """Allocate for readings of at most `width` channels."""
-    size, shape = len(states.kinds.vector), (LEARNED_LIMIT, max(sources, LEARNED_LIMIT))
+    size, shape = len(states.kinds.vector), (MEMORY_ROWS, max(sources, MEMORY_ROWS))
     return UpdateStep(
         observation=new_observation(states, width),
         decisions=Decisions(
             weights=Matrix(1, width),
             outliers=Matrix(1, width),
             noise=Matrix(width, width),
-            faults=Matrix(1, 2 * sources),
+            faults=Matrix(1, 4 * sources),
             learned=Matrix(1, LEARNED_LIMIT),
         ),
         posterior=Posterior(mean=Matrix(1, size), cov=Matrix(size, size)),

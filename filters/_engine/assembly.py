@@ -12,7 +12,7 @@ from ssm.core.native import Hook, Indices, Matrix
 from ssm.filters._conditioning.kalman import condition, new_gain
 from ssm.filters._conditioning.observation import new_projection
 from ssm.filters._conditioning.step import new_update_step
-from ssm.filters._engine.pairing import Pairing
+from ssm.filters._engine.pairing import Pairing, pair
 from ssm.filters._engine.python_update import PythonUpdate
 from ssm.filters._engine.results import Layout
 from ssm.filters._integrators.binding import new_transform
@@ -22,6 +22,8 @@ from ssm.filters._loop.observe import Observer, new_reading, new_screening, obse
 from ssm.filters._loop.predict import Forecast, Motion, new_estimate, predict
 from ssm.filters._loop.relinearize import new_refit, relinearize
 from ssm.filters._loop.search import HOPELESS, WIDE, Extent, Search, locate, search_if_lost
+from ssm.filters._slow.binding import slow_effects
+from ssm.filters._slow.forward import NO_DRIFT, Sensitivity, carry_slow_errors, new_sensitivity
 from ssm.filters._smoothing.hindsight import Hindsight
 from ssm.filters._smoothing.trace import Tracer, new_tracer
 from ssm.filters._updates.base import BoundUpdate, BuiltInUpdate, UpdateContext
@@ -50,8 +52,8 @@ class Assembly:
         self.pipeline = self._new_pipeline(tracker, sensor, pairing, states)
         if self.python:
             self.python.pipeline = self.pipeline
-        declared, strays = pairing.sources.shape[1], len(pairing.strays)
-        faults = (declared, 2 * (declared + strays)) if self.update.reports_faults else (0, 0)
+        columns = self.update.fault_columns
+        faults = (pairing.sources.shape[1] if columns else 0, columns)
         self.context.step.decisions.faults.fill(np.zeros(faults[1]))
         learned = list(self.update.learned)
         self.layout = Layout(pairing.names, pairing.state_angles, width, faults, learned)
@@ -80,7 +82,10 @@ class Assembly:
         )
         inflation = Inflation(sensing=sensing, stretch=Matrix(1, context.size))
         geometry = getattr(sensing.function.settings, "geometry", None)
+        slow = self._new_sensitivity(tracker, sensor, pairing, motion)
         return Pipeline(
+            slow=Hook.to(carry_slow_errors, slow) if slow else Hook.nothing(),
+            drift=slow.drift if slow else NO_DRIFT,
             predict=Hook.to(predict, motion),
             motion=motion,
             forecast=self.forecast,
@@ -97,6 +102,20 @@ class Assembly:
                 first_memory=Matrix.of(self.update.memory),
             ),
         )
+
+    def _new_sensitivity(
+        self, tracker: "Filter", sensor: Any, pairing: Pairing, motion: Motion
+    ) -> Sensitivity | None:
+        """The errors are those of the filter's own sensor. Other readings only wear them down."""
+        if not tracker.slow_errors:
+            return None
+        own = sensor is tracker.sensor
+        sources = pairing.sources if own else pair(tracker, tracker.sensor).sources
+        effects, rates = slow_effects(tracker.slow_errors, sources)
+        if not len(rates):
+            return None
+        effects = effects if own else np.zeros((len(pairing.covariance) + 1, len(rates)))
+        return new_sensitivity(motion.moving, self.forecast, effects, rates, self.context.width)
 
     def _refitted(self, correct: Hook) -> Hook:
         """Wrap an update in the further linearisations asked for, and in the search."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ssm.core.errors import FilterError, ModelError
+from ssm.core.gaussian import Gaussian
 from ssm.core.native import Hook, Indices, Matrix
 from ssm.core.support.checks import Array
 from ssm.filters._engine.assembly import Assembly
@@ -15,6 +16,7 @@ from ssm.filters._engine.batch import Batch
 from ssm.filters._engine.pairing import pair
 from ssm.filters._loop.forward import filter_rows
 from ssm.filters._loop.table import Table
+from ssm.filters._slow.binding import restore, stored
 
 if TYPE_CHECKING:
     from ssm.filters._filter import Filter
@@ -28,6 +30,13 @@ class Belief(NamedTuple):
     time: float
     mean: Array
     cov: Array
+    drift: Array | None = None
+    """What slow errors have done to it so far. Its first rows add to the covariance."""
+
+    @property
+    def state(self) -> Gaussian:
+        drift = 0.0 if self.drift is None else self.drift[: len(self.cov)]
+        return Gaussian(self.mean, self.cov + drift)
 
 
 class Engine:
@@ -69,7 +78,8 @@ class Engine:
     @property
     def belief(self) -> Belief:
         estimate = self.estimate
-        return Belief(estimate.time, estimate.mean.vector.copy(), estimate.cov.array.copy())
+        drift = stored(self.pipeline.drift) if self.pipeline.slow.code else None
+        return Belief(estimate.time, estimate.mean.vector.copy(), estimate.cov.array.copy(), drift)
 
     @belief.setter
     def belief(self, belief: Belief) -> None:
@@ -77,6 +87,8 @@ class Engine:
         estimate.time = belief.time
         estimate.mean.fill(belief.mean)
         estimate.cov.fill(belief.cov)
+        if self.pipeline.slow.code:
+            restore(self.pipeline.drift, belief.drift)
 
     @property
     def memory(self) -> dict[str, Any]:

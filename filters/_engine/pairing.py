@@ -15,9 +15,9 @@ from ssm.core.binding.describe import (
     state_size,
 )
 from ssm.core.binding.methods import is_built_in
+from ssm.core.binding.sources import stray_channels
 from ssm.core.support.checks import CHANNEL_LIMIT, Array, is_invertible
 from ssm.filters._updates.base import BuiltInUpdate
-from ssm.models._faults import stray_channels
 
 if TYPE_CHECKING:
     from ssm.filters._filter import Filter

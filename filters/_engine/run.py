@@ -1,6 +1,7 @@
 """Filtering and smoothing a whole record, which may pass through several sensors' engines."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ssm.core.track import Track
 from ssm.filters._engine.batch import Batch
 from ssm.filters._engine.engine import Belief, Engine, Progress
 from ssm.filters._engine.results import joined
+from ssm.filters._slow.binding import SlowHistory
 from ssm.filters._smoothing.backward import new_backward, smooth_rows
 from ssm.filters._smoothing.hindsight import replay_rows, revisit_rows
 from ssm.filters._smoothing.links import link_length, new_link
@@ -56,6 +58,7 @@ class Run:
             step += len(rows)
         self._steps = step
         self._links: Array | None = None
+        self._slow: SlowHistory | None = None
         self._engines = {engine for engine, _ in batches}
         for engine in self._engines:
             engine.memory = engine.fresh
@@ -79,12 +82,25 @@ class Run:
         self._sweep(lambda engine: engine.forward)
         return self
 
+    @contextmanager
+    def _recording_slow_errors(self) -> Iterator[None]:
+        carries = {engine.pipeline: engine.pipeline.slow for engine in self._engines if self._slow}
+        try:
+            for pipeline, carry in carries.items():
+                assert self._slow is not None
+                pipeline.slow, pipeline.shows_drift = self._slow.recorder(carry), False
+            yield
+        finally:
+            for pipeline, carry in carries.items():
+                pipeline.slow, pipeline.shows_drift = carry, True
+
     def _smooth_once(self, forward: Callable[[Engine], Hook]) -> None:
         link = new_link(len(self._prior.mean))
         for engine in self._engines:
             engine.assembly.tracer.link = link
             engine.pipeline.trace = Hook.to(trace, engine.assembly.tracer)
-        self._sweep(forward)
+        with self._recording_slow_errors():
+            self._sweep(forward)
         for engine in self._engines:
             engine.pipeline.trace = Hook.nothing()
         last = self._parts[-1][0]
@@ -95,6 +111,8 @@ class Run:
     def smooth(self) -> "Run":
         """Filter and smooth; then, while it changes anything, decide again and repeat."""
         self._links = np.empty((self._steps, link_length(len(self._prior.mean))))
+        if (first := self._parts[0][0].pipeline).slow.code:
+            self._slow = SlowHistory(first.drift, self._steps)
         self._smooth_once(lambda engine: engine.forward)
         for _ in range(HINDSIGHT_PASSES if self._parts[0][0].assembly.update.hindsight else 0):
             before = [rows[:, engine.layout.outliers].copy() for engine, _, rows, _ in self._parts]
@@ -105,6 +123,10 @@ class Run:
                 for (engine, _, rows, _), old in zip(self._parts, before, strict=True)
             ):
                 break
+        if self._slow:
+            added = self._slow.smoothed()
+            for engine, _, rows, step in self._parts:
+                rows[:, engine.layout.cov] += added[step : step + len(rows)]
         return self
 
     def track(self) -> Track:

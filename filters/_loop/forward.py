@@ -1,6 +1,6 @@
 """The filter's one loop."""
 
-from ssm.core.algebra.linalg import copy, fill, is_finite
+from ssm.core.algebra.linalg import add, copy, fill, is_finite
 from ssm.core.algebra.space import normalize
 from ssm.core.errors import FilterError
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
@@ -18,6 +18,7 @@ from ssm.filters._loop.table import (
     write_row,
     write_state,
 )
+from ssm.filters._slow.forward import Drift
 
 
 class Recovery(Struct):
@@ -43,6 +44,10 @@ class Pipeline(Struct):
     step: UpdateStep
     watch: Watch
     recovery: Recovery
+    slow: Hook
+    drift: Drift
+    """What `slow` carries. Rows show its covariance too, unless a smoother is to read them."""
+    shows_drift: bool = True
     trace: Hook
     """While smoothing, it records each step in place of `write_state`."""
 
@@ -89,11 +94,14 @@ def adopt(pipeline: Pipeline, table: Table, row: int) -> None:
     normalize(pipeline.motion.moving.outputs, posterior.mean)
     if pipeline.trace.code:
         call(pipeline.trace, table)
-    else:
-        write_state(posterior.mean, posterior.cov, table.results, row)
+    call(pipeline.slow, pipeline.step)
     copy(posterior.mean, belief.mean)
     copy(posterior.cov, belief.cov)
     belief.time = table.times[row]
+    if not pipeline.trace.code:
+        if pipeline.slow.code and pipeline.shows_drift:
+            add(posterior.cov, 1.0, pipeline.drift.cov, posterior.cov)
+        write_state(posterior.mean, posterior.cov, table.results, row)
 
 
 @kernel

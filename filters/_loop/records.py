@@ -1,6 +1,6 @@
 """Filtering many records in one call, so that threads do not queue for the interpreter."""
 
-from ssm.core.algebra.linalg import copy
+from ssm.core.algebra.linalg import copy, fill
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
 from ssm.filters._loop.forward import Pipeline
 from ssm.filters._loop.table import TIME, Table, read_state
@@ -24,6 +24,8 @@ def _restart(records: Records, record: int) -> None:
     belief.time = records.priors[record, TIME]
     copy(pipeline.recovery.first_memory, pipeline.step.memory.kept)
     copy(records.first_learned, pipeline.step.decisions.learned)
+    for slow in (pipeline.drift.cov, pipeline.drift.cross):
+        fill(slow, slow.rows, slow.cols, 0.0)
     watch.steps = watch.lost_since = 0
     for channel in range(watch.streaks.cols):
         watch.streaks[channel] = watch.last_seen[channel] = 0

@@ -43,7 +43,8 @@ class BoundUpdate(NamedTuple):
     learned: dict[str, float] = {}  # noqa: RUF012
     """Names and starting values."""
     memory: Array = np.zeros((0, 0))
-    reports_faults: bool = False
+    fault_columns: int = 0
+    """The room that a row needs for its sources' fault probabilities, and what follows them."""
 
 
 class BuiltInUpdate(Value, RobustUpdate):

@@ -107,3 +107,16 @@ class SparseReadings(Value):
             raise TypeError(f"select rows with a slice, a mask or a list, not with {rows!r}")
         arrays = {name: array[rows] for name, array in vars(self).items() if array is not None}
         return SparseReadings(**arrays)
+
+
+def as_sparse(readings: ArrayLike | SparseReadings, channels: int) -> SparseReadings:
+    """Accept an array too, with a column for each of a sensor's `channels`."""
+    if isinstance(readings, SparseReadings):
+        if (highest := readings.channels.max(initial=0)) >= channels:
+            raise ValueError(f"readings has channel {highest}, but the sensor has {channels}")
+        return readings
+    values = as_array(readings, "readings")
+    values = values[:, None] if values.ndim == 1 == channels else values
+    if values.ndim != 2 or values.shape[1] != channels:
+        raise ValueError(f"readings has shape {values.shape}, but must have (T, {channels})")
+    return SparseReadings(values, np.broadcast_to(np.arange(channels), values.shape))

@@ -1,7 +1,8 @@
 """The mixture update with hindsight."""
 
-from ssm.core.algebra.linalg import add, add_gram, cholesky, fill, gram, multiply, solve, weigh_rows
+from ssm.core.algebra.linalg import add, add_gram, fill, weigh_rows
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
+from ssm.filters._conditioning.cavity import Cavity, take_out
 from ssm.filters._conditioning.kalman import score
 from ssm.filters._conditioning.observation import Observation
 from ssm.filters._conditioning.step import Decisions, UpdateStep
@@ -13,9 +14,7 @@ class Revision(Struct):
     mix: Hook
     odds: Matrix
     stretched: Matrix
-    explained: Matrix
-    pulled: Matrix
-    misfit: Matrix
+    cavity: Cavity
 
 
 @kernel
@@ -48,23 +47,9 @@ def replay(revision: Revision, step: UpdateStep) -> None:
 
 @Entry
 def revisit(revision: Revision, step: UpdateStep) -> None:
-    """Take this reading back out of the smoothed state, and mix again from what the others say.
-
-    With V = AᵀA under the smoothed state, N the noise the reading was given, and
-    X = (N + Ω − V)⁻¹ V, the others predict it with residual e + Xᵀ e and covariance U + V X.
-    """
-    joint, explained, pulled = step.observation.joint, revision.explained, revision.pulled
-    square, root = revision.mixture.gain.square, revision.mixture.gain.root
+    """Take this reading back out of the smoothed state, and mix again from what the others say."""
+    joint = step.observation.joint
     _discount_faults(revision, step.observation, step.decisions)
-    gram(joint.slope, joint.slope, explained)
-    add(step.decisions.noise, 1.0, joint.rest, square)
-    add(square, -0.999, explained, square)
-    cholesky(square, root)
-    for i in range(root.rows):
-        if root[i, i] == 0.0:
-            return  # The sensor is too curved here for the subtraction to hold; keep the decision.
-    solve(root, explained, pulled)
-    add_gram(joint.cov, explained, pulled, joint.cov)
-    multiply(joint.residual, pulled, revision.misfit)
-    add(joint.residual, 1.0, revision.misfit, joint.residual)
-    call(revision.mix, step)
+    if take_out(revision.cavity, step.decisions.noise, joint):
+        add(joint.residual, 1.0, revision.cavity.shift, joint.residual)
+        call(revision.mix, step)

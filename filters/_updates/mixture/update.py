@@ -5,19 +5,23 @@ from typing import Any
 import attrs
 import numpy as np
 
+from ssm.core.binding.sources import source_units
+from ssm.core.gaussian_sum import GaussianSumNoise
 from ssm.core.native import Hook, Matrix
 from ssm.core.support.checks import counted
+from ssm.filters._conditioning.cavity import new_cavity
 from ssm.filters._updates.base import BoundUpdate, BuiltInUpdate, UpdateContext
+from ssm.filters._updates.gaussian_sum.binding import bind_gaussian_sum
 from ssm.filters._updates.mixture.revision import Revision, replay, revisit
 from ssm.filters._updates.mixture.step import mix, new_mixture
-from ssm.models._faults import LEARNED, FaultNoise, source_units
+from ssm.models._faults import LEARNED, FaultNoise
 
 
 def _check_noise(update: Any, field: Any, noise: Any) -> None:
-    if not isinstance(noise, FaultNoise):
+    if not isinstance(noise, FaultNoise | GaussianSumNoise):
         raise TypeError(
-            f"noise must be a FaultNoise, since MixtureUpdate needs a prior on each source's "
-            f"error, but is {noise!r}; an IndicatorNoise goes with EMORF2"
+            f"noise must be a FaultNoise or a GaussianSumNoise, since MixtureUpdate needs a prior "
+            f"on each source's error, but is {noise!r}; an IndicatorNoise goes with EMORF2"
         )
 
 
@@ -31,22 +35,26 @@ class MixtureUpdate(BuiltInUpdate):
 
     Parameters
     ----------
-    noise : FaultNoise
+    noise : FaultNoise or GaussianSumNoise
+        For real logs of radio or sound, give `DelayNoise()`.
     hypotheses : int
-        How many patterns of faults to keep. With 2ᵏ for k sources the sum is exact.
+        How many patterns of a `FaultNoise`'s faults to keep. With 2ᵏ for k sources the sum is
+        exact. A Gaussian sum has too many to list, and is fitted by expectation propagation.
     """
 
-    noise: FaultNoise = attrs.field(factory=FaultNoise, validator=_check_noise)
+    noise: FaultNoise | GaussianSumNoise = attrs.field(factory=FaultNoise, validator=_check_noise)
     hypotheses: int = attrs.field(default=16, validator=counted(1, 4096))
 
     def _check_sensor(self, channels: int, sources: int) -> None:
-        if self.hypotheses * sources**2 > 10**8:
+        if isinstance(self.noise, FaultNoise) and self.hypotheses * sources**2 > 10**8:
             raise ValueError(
                 f"hypotheses={self.hypotheses} over {sources} sources would take gigabytes; "
                 "keep hypotheses · sources² under 1e8"
             )
 
     def _hook(self, context: UpdateContext) -> BoundUpdate:
+        if isinstance(self.noise, GaussianSumNoise):
+            return bind_gaussian_sum(self.noise, context)
         own = np.arange(len(context.sources))[:, None] == context.strays
         effects = np.hstack([context.sources, own])
         effects *= source_units(context.covariance, effects)
@@ -63,13 +71,11 @@ class MixtureUpdate(BuiltInUpdate):
                 mix=correct,
                 odds=Matrix(1, sources),
                 stretched=Matrix(sources, width),
-                explained=Matrix(width, width),
-                pulled=Matrix(width, width),
-                misfit=Matrix(1, width),
+                cavity=new_cavity(width),
             )
             return Hook.to(revisit, revision), Hook.to(replay, revision)
 
         learned = {name: getattr(self.noise, name) for name in LEARNED}
         return BoundUpdate(
-            correct, hindsight, learned, self.noise._memory(sources), reports_faults=True
+            correct, hindsight, learned, self.noise._memory(sources), fault_columns=2 * sources
         )

@@ -50,6 +50,10 @@ def variances(value: ArrayLike, name: str = "") -> Array:
     return checks.as_variances(value, name)
 
 
+def variances_or_covariance(value: ArrayLike, name: str = "") -> Array:
+    return (covariance if checks.as_array(value, name).ndim > 1 else variances)(value, name)
+
+
 def matrix(value: ArrayLike, name: str = "") -> Array:
     return checks.as_matrix(value, name)
 

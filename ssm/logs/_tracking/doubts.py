@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssm.logs._reading.plausible import sampled, span_of
+from ssm.logs._tracking.plan import Plan
 from ssm.logs._tracking.result import LogTrack
-from ssm.logs._tracking.setup import Setup
 from ssm.logs._wording import WARNING, listed
 
 ALWAYS = 0.8
@@ -21,12 +21,12 @@ _CAUSES = {
 }
 
 
-def doubts(track: LogTrack, setup: Setup) -> Iterator[str]:
+def doubts(track: LogTrack, plan: Plan) -> Iterator[str]:
     """Yield notes on a weak geometry and on bad anchors, and a warning if nothing fits."""
     log = track.log
-    yield from _geometry(track, setup)
+    yield from _geometry(track, plan)
     always = [name for name, share in track.fault_shares.items() if share > ALWAYS]
-    if signs := list(_signs(track, setup, len(always))):
+    if signs := list(_signs(track, plan, len(always))):
         yield (
             f"{WARNING}this track may be far off: {'; '.join(signs)}. Likely causes: anchors' "
             f"positions wrong or swapped; a wrong unit; {_CAUSES[log.kind]}; several tags in "
@@ -39,7 +39,7 @@ def doubts(track: LogTrack, setup: Setup) -> Iterator[str]:
         )
 
 
-def _signs(track: LogTrack, setup: Setup, always: int) -> Iterator[str]:
+def _signs(track: LogTrack, plan: Plan, always: int) -> Iterator[str]:
     """Yield the evidence that the readings and the anchors do not describe one target."""
     log = track.log
     blame = np.nansum(track.faults, dtype=np.float64) / max(np.isfinite(track.faults).sum(), 1)
@@ -52,7 +52,7 @@ def _signs(track: LogTrack, setup: Setup, always: int) -> Iterator[str]:
         yield "the target was often lost"
     rows = np.flatnonzero(sampled(len(log.times)) & (track.outliers < 0.5))
     rows = rows[np.isfinite(track.residuals[rows])]
-    rows = rows[np.argsort(setup.epochs.channel[rows], kind="stable")]
+    rows = rows[np.argsort(plan.epochs.channel[rows], kind="stable")]
     if log.positions is None or len(rows) < STRETCH:
         return
     # An inferred sigma grows to cover any misfit, so judge by the array and by the fast noise.
@@ -62,9 +62,9 @@ def _signs(track: LogTrack, setup: Setup, always: int) -> Iterator[str]:
         yield f"a quarter of the readings kept miss it by over {misfit:.2g} m"
 
 
-def _geometry(track: LogTrack, setup: Setup) -> Iterator[str]:
+def _geometry(track: LogTrack, plan: Plan) -> Iterator[str]:
     log = track.log
-    needed = setup.dims + (log.kind != "range")
+    needed = plan.model.record.dims + (log.kind != "range")
     if len(log.names) <= needed:
         yield (
             f"It takes all {len(log.names)} anchors to fix a position, so a lasting fault in one "

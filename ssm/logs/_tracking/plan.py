@@ -1,35 +1,39 @@
 """Deciding how to track a log: the user's settings checked, and the rest inferred."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ssm.core.gaussian import Gaussian
+from ssm import Gaussian
 from ssm.core.support.checks import Array, as_number, as_vector
-from ssm.logs._limits import MAX_FAULT_CELLS
 from ssm.logs._log import Log
 from ssm.logs._progress import progress_bar
-from ssm.logs._tracking.epochs import group, infer_epoch
-from ssm.logs._tracking.setup import Batch, Levels, Setup
-from ssm.logs._tracking.start import initial_state, settle_geometry
-from ssm.logs._tracking.tuning import Tuner, excerpt, first_guess
-
-TRUSTED_SIGMAS = 3.0
-"""A log's own sigmas stand, unless the readings put them wrong by more than this factor."""
+from ssm.logs._tracking import repairs
+from ssm.logs._tracking.epochs import Epochs, Index, group, infer_epoch
+from ssm.logs._tracking.excerpts import excerpt, scatter
+from ssm.logs._tracking.geometry import first_area, settle_geometry
+from ssm.logs._tracking.model import Levels, Model
+from ssm.logs._tracking.record import Record, record_of
+from ssm.logs._tracking.stale import Stale, stale_rows
+from ssm.logs._tracking.tuning import Tuner, start_of
+from ssm.study import Calibration
 
 
 class Plan(NamedTuple):
     """All that tracking a log needs, but for the update."""
 
-    setup: Setup
-    batch: Batch
+    log: Log
+    epochs: Epochs
+    stale: Stale
+    model: Model
+    calibration: Calibration | None
     prior: Gaussian
-    levels: Levels
     epoch: float
     height: float | None
     """The one that the user gave."""
+    suspects: tuple[str, ...]
     notes: tuple[str, ...]
 
 
@@ -38,32 +42,45 @@ def plan_for(
     *,
     height: float | None = None,
     near: ArrayLike | None = None,
+    calibrate: bool = True,
     progress: bool = False,
     **settings: float | None,
 ) -> Plan:
-    """`settings` may give the sigma, accel, epoch, bias and bias_time."""
+    """`settings` may give the sigma, accel and epoch."""
     if not isinstance(log, Log):
         raise TypeError(f"log must be a Log, from read_log, not {type(log).__name__}")
-    given = _checked(**settings)
+    given = checked(**settings)
     epoch = given.pop("epoch") if "epoch" in given else infer_epoch(log)
+    epochs = group(log, epoch)
+    stale = stale_rows(log, epochs.channel)
+    record, notes = record_of(log, epochs, stale.unused, "sigma" not in given), list(stale.notes)
     height = None if height is None else as_number(height, "height")
-    per_row = "sigma" not in given and log.sigmas is not None
-    setup = Setup(log, group(log, epoch), height, per_row)
-    if height is not None and (setup.axes < 3 or setup.in_orbit):
+    if height is not None and (record.dims < 3 or record.in_orbit):
         raise ValueError("height needs anchors with a z column, in a local frame; leave it out")
-    biases = {name: given.pop(name) for name in ("bias", "bias_time") if name in given}
-    if biases.get("bias") and len(setup.epochs.times) * (8 + len(log.names)) ** 2 > MAX_FAULT_CELLS:
-        raise ValueError("bias would take over 4 GB with so many anchors and epochs; split the log")
-    hint, batch = _hint(near, setup), setup.batch()
-    notes: list[str] = []
-    with progress_bar("Inferring the noise", "trials", progress) as tuning:
-        levels = _infer(setup, excerpt(setup, batch), given, hint, tuning.update, notes)
-    setup, hint = settle_geometry(setup, batch, levels.sigma, hint, notes)
-    prior = initial_state(setup, batch, levels.sigma, hint, notes)
-    return Plan(setup, batch, prior, attrs.evolve(levels, **biases), epoch, height, tuple(notes))
+    record = attrs.evolve(record, height=height)
+    hint, (part, used) = _hint(near, record), excerpt(record)
+    suspects: tuple[str, ...] = ()
+    levels = attrs.evolve(_first_guess(log, part), **given)
+    if mistake := repairs.find_mistake(part, levels.sigma):
+        notes.append(repairs.warning(log, mistake, used, calibrate))
+        suspects = repairs.suspects(log, mistake, used)
+        if calibrate:
+            record = repairs.repaired(record, mistake, used)
+            part = repairs.repaired(part, mistake, np.arange(len(used)))
+    record, hint, fix = settle_geometry(record, levels.sigma, hint, log.source, notes)
+    part = attrs.evolve(part, height=record.height)
+    with progress_bar("Inferring the noise", "trials", progress) as bar:
+        tuner = Tuner(Model(part, first_area(part, fix), levels), hint, given, bar.update)
+        tuner.tune(calibrate)
+    model = attrs.evolve(tuner.model, record=record)
+    calibration = tuner.calibration and _for_all(tuner.calibration, used, len(record.anchors))
+    prior = start_of(model, hint)
+    return Plan(
+        log, epochs, stale, model, calibration, prior, epoch, height, suspects, tuple(notes)
+    )
 
 
-def _checked(**settings: float | None) -> dict[str, float]:
+def checked(**settings: float | None) -> dict[str, float]:
     given = {name: as_number(value, name) for name, value in settings.items() if value is not None}
     for name, value in given.items():
         positive = name in ("sigma", "bias_time")
@@ -73,33 +90,26 @@ def _checked(**settings: float | None) -> dict[str, float]:
     return given
 
 
-def _hint(near: ArrayLike | None, setup: Setup) -> Array | None:
+def _hint(near: ArrayLike | None, record: Record) -> Array | None:
     hint = None if near is None else as_vector(near, "near")
-    if hint is not None and len(hint) not in (setup.dims, setup.axes):
-        raise ValueError(f"near must have {setup.dims} coordinates, not {len(hint)}")
-    return None if hint is None else hint[: setup.dims]
+    if hint is not None and len(hint) not in (record.dims, record.anchors.shape[1]):
+        raise ValueError(f"near must have {record.dims} coordinates, not {len(hint)}")
+    return None if hint is None else hint[: record.dims]
 
 
-def _infer(
-    setup: Setup, batch: Batch, given: dict[str, float], hint: Any, tick: Any, notes: list[str]
-) -> Levels:
-    start = attrs.evolve(first_guess(setup), **({"sigma": 1.0} if setup.per_row else {}), **given)
-    free = [name for name in ("sigma", "accel") if name not in given]
-    free += ["clock"] * (setup.log.kind == "pseudorange")
-    if not free:
-        return start
-    levels, tried = start, []
-    while True:  # A smaller sigma may show a height that the first guess hid.
-        settled, near = settle_geometry(setup, batch, levels.sigma, hint, [])
-        if settled.dims in tried:
-            break
-        tried.append(settled.dims)
-        prior = initial_state(settled, batch, levels.sigma, near, [])
-        levels = Tuner(settled, batch, prior, tick).tune(start, free)
-    if setup.per_row and abs(math.log(levels.sigma)) < math.log(TRUSTED_SIGMAS):
-        return attrs.evolve(levels, sigma=1.0)
-    if setup.per_row:
-        notes.append(
-            f"The sigma column does not fit the readings, so it was scaled by {levels.sigma}."
-        )
-    return levels
+def _first_guess(log: Log, part: Record) -> Levels:
+    """Return levels loose enough that any target is followed."""
+    sigma = 5.0 if part.in_orbit else 0.01 * part.radius
+    sigma = min(scatter(part) or sigma, 0.05 * part.radius)
+    steps = np.diff(part.times)
+    step = float(np.median(steps[steps > 0])) if steps.any() else 1.0
+    return Levels(
+        sigma=sigma, accel=min(sigma**2 / step**3, 100.0 if part.in_orbit else 2500 * sigma**2)
+    )
+
+
+def _for_all(calibration: Calibration, used: Index, count: int) -> Calibration:
+    """Give the anchors that the excerpt lacks no offset of their own."""
+    offsets, cov, places = np.zeros(count), np.zeros((count + 2,) * 2), np.r_[0, 1, used + 2]
+    offsets[used], cov[np.ix_(places, places)] = calibration.offsets, calibration.cov
+    return attrs.evolve(calibration, offsets=offsets, cov=cov)

@@ -1,5 +1,6 @@
 """The track of a log, with its verdict on every row and anchor."""
 
+import itertools
 import os
 from typing import IO, TYPE_CHECKING, Any
 
@@ -11,8 +12,10 @@ from ssm.core.support.checks import Array
 from ssm.core.support.outputs import check_outputs
 from ssm.core.support.values import Value
 from ssm.logs._log import Log
+from ssm.logs._tracking.geometry import east_north_up
 from ssm.logs._truth import Truth
 from ssm.logs._write import write_table
+from ssm.study import Calibration
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,6 +63,9 @@ class LogTrack(Value):
     accel: float
     notes: tuple[str, ...]
     _on_earth: bool
+    slow: float = 0.0
+    calibration: Calibration | None = None
+    suspects: tuple[str, ...] = ()
 
     @property
     def stds(self) -> Array:
@@ -101,13 +107,8 @@ class LogTrack(Value):
 
     def _axes(self) -> Array:
         """Rows: the directions in which to show positions. East, north and up on the Earth."""
-        if not self._on_earth:
-            return np.eye(self.positions.shape[1])
-        # The normal of the WGS 84 ellipsoid, whose squared eccentricity this is.
-        up = np.median(self.positions, axis=0) * [1, 1, 1 / (1 - 6.69438e-3)]
-        longitude, up = np.arctan2(up[1], up[0]), up / np.linalg.norm(up)
-        east = np.array([-np.sin(longitude), np.cos(longitude), 0])
-        return np.array([east, np.cross(up, east), up])
+        on_earth, dims = self._on_earth, self.positions.shape[1]
+        return east_north_up(np.median(self.positions, axis=0)) if on_earth else np.eye(dims)
 
     def _columns(self) -> dict[str, NDArray[Any]]:
         columns: dict[str, NDArray[Any]] = {}
@@ -117,7 +118,10 @@ class LogTrack(Value):
             ("v{}", self.velocities),
         ):
             columns |= {name.format(axis): part for axis, part in zip("xyz", block.T, strict=False)}
-        return columns | {"locked_out": self.locked_out}
+        columns["locked_out"] = self.locked_out
+        for i, j in itertools.combinations(range(self.positions.shape[1]), 2):
+            columns[f"{'xyz'[i]}{'xyz'[j]}_cov"] = self.covs[:, i, j]
+        return columns
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the columns that `write` writes, indexed by `times`."""

@@ -1,19 +1,22 @@
 """From a log to a track, with no ground truth and no tuning."""
 
+import math
+
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ssm import Filter, Gaussian, RobustUpdate, SlowErrors, Track
 from ssm.core.support.checks import Array
-from ssm.core.track import Track
-from ssm.core.update import RobustUpdate
+from ssm.logs._limits import MAX_FAULT_CELLS
 from ssm.logs._log import Log
 from ssm.logs._progress import progress_bar
 from ssm.logs._tracking.doubts import doubts
-from ssm.logs._tracking.plan import Plan, plan_for
+from ssm.logs._tracking.plan import Plan, checked, plan_for
+from ssm.logs._tracking.record import record_of
 from ssm.logs._tracking.result import LogTrack
-from ssm.logs._tracking.setup import MIXTURE, TWO_SIDED, Setup
-from ssm.logs._tracking.tuning import Tuner, excerpt
+from ssm.sensors import residuals
+from ssm.study import augment
 
 
 def track_log(
@@ -29,17 +32,17 @@ def track_log(
     bias_time: float = 100.0,
     smooth: bool = False,
     recover: bool = True,
+    calibrate: bool = True,
     progress: bool = False,
 ) -> LogTrack:
-    """Track a log's target at constant velocity, inferring whichever settings are left out.
+    """Track a log's target, inferring whichever settings are left out.
 
     Parameters
     ----------
     log : Log
         From `read_log`.
     update : RobustUpdate, optional
-        By default a `MixtureUpdate` that starts by expecting faults to lengthen a path, unless the
-        log shows otherwise.
+        By default a `MixtureUpdate` with `DelayNoise`.
     sigma : float, optional
         The standard deviation of one arrival or range, in metres. It replaces a sigma column.
     accel : float, optional
@@ -57,6 +60,8 @@ def track_log(
         Use the whole log for every epoch.
     recover : bool
         As in `Filter`.
+    calibrate : bool
+        Correct the offsets, scale and gross mistakes that the readings show.
     progress : bool
         Show progress on standard error, if the work takes a while.
 
@@ -65,62 +70,87 @@ def track_log(
     LogError
         If the log cannot fix a position.
     """
-    levels = {"sigma": sigma, "accel": accel, "bias": bias, "bias_time": bias_time}
-    plan = plan_for(log, epoch=epoch, height=height, near=near, progress=progress, **levels)
-    return follow(plan, update, smooth=smooth, recover=recover, progress=progress)
+    biases = checked(bias=bias, bias_time=bias_time)
+    settings = {"sigma": sigma, "accel": accel, "epoch": epoch}
+    plan = plan_for(
+        log, height=height, near=near, calibrate=calibrate, progress=progress, **settings
+    )
+    slow = SlowErrors(biases["bias"] ** 2, biases["bias_time"]) if biases["bias"] else None
+    return follow(plan, update, biases=slow, smooth=smooth, recover=recover, progress=progress)
 
 
 def follow(
-    plan: Plan, update: RobustUpdate | None = None, *, progress: bool = False, **options: bool
+    plan: Plan,
+    update: RobustUpdate | None = None,
+    *,
+    biases: SlowErrors | None = None,
+    smooth: bool = False,
+    recover: bool = True,
+    progress: bool = False,
 ) -> LogTrack:
-    """`options` are smooth and recover."""
-    setup, batch = plan.setup, plan.batch
-    if update is None:
-        tuner, update = Tuner(setup, excerpt(setup, batch), plan.prior), MIXTURE
-        if tuner.two_sided(attrs.evolve(plan.levels, bias=0.0)):
-            note = "Many readings are too short, so faults of either sign were expected."
-            plan, update = plan._replace(notes=(*plan.notes, note)), TWO_SIDED
-    total = None if options.get("smooth") else len(batch.times)
-    with progress_bar("Tracking", "epochs", progress, total) as bar:
-        track = setup.run(batch, plan.prior, plan.levels, update, progress=bar.update, **options)
-    result = _result(plan, track)
-    return attrs.evolve(result, notes=(*result.notes, *doubts(result, setup)))
+    model, record, prior = plan.model, plan.model.record, plan.prior
+    tracker = model.tracker(update, recover)
+    if plan.calibration is not None:
+        tracker = plan.calibration.apply(tracker)
+    if biases is not None:
+        tracker, prior = _with_biases(tracker, prior, biases, len(record.times))
+    readings = record.weighted(model.sigma_for(update))
+    with progress_bar("Tracking", "epochs", progress, None if smooth else len(readings)) as bar:
+        method = tracker.smooth if smooth else tracker.run
+        track = method(prior, readings, times=record.times, progress=bar.update)
+    result = _result(plan, tracker, track)
+    return attrs.evolve(result, notes=(*result.notes, *doubts(result, plan)))
 
 
-def _anchor_faults(setup: Setup, track: Track, outliers: Array) -> NDArray[np.float32]:
-    log, epoch = setup.log, setup.epochs.epoch
+def _with_biases(
+    tracker: Filter, prior: Gaussian, biases: SlowErrors, steps: int
+) -> tuple[Filter, Gaussian]:
+    wider, prior = augment(attrs.evolve(tracker, slow_errors=[biases]), prior)
+    if steps * len(prior.mean) ** 2 > MAX_FAULT_CELLS:
+        raise ValueError("bias would take over 4 GB with so many anchors and epochs; split the log")
+    return attrs.evolve(wider, slow_errors=tracker.slow_errors), prior
+
+
+def _anchor_faults(plan: Plan, track: Track, outliers: Array) -> NDArray[np.float32]:
+    log, used = plan.log, np.flatnonzero(~plan.stale.unused | plan.stale.broken)
+    epoch, outliers = plan.epochs.epoch[used], outliers[used]
     faults = np.full((len(track), len(log.names)), np.nan, np.float32)
-    for anchor in (log.anchor, log.reference):
-        if anchor is not None and track.faults.size:
+    for anchor in (end[used] for end in (log.anchor, log.reference) if end is not None):
+        beliefs = outliers
+        if track.faults.size:
             # A row that was set aside whole never reached the update's sources.
             aside = (outliers == 1) & (track.faults[epoch, anchor] == 0)
             beliefs = np.where(aside, 1.0, track.faults[epoch, anchor])
-            np.fmin.at(faults, (epoch, anchor), beliefs.astype(np.float32))
-        elif anchor is not None:
-            np.fmin.at(faults, (epoch, anchor), outliers.astype(np.float32))
+        np.fmin.at(faults, (epoch, anchor), beliefs.astype(np.float32))
     return faults
 
 
-def _result(plan: Plan, track: Track) -> LogTrack:
-    setup, batch, _, levels, epoch, height, notes = plan
-    rows, end = (setup.epochs.epoch, setup.epochs.slot), 2 * setup.dims
+def _result(plan: Plan, tracker: Filter, track: Track) -> LogTrack:
+    log, epochs, record, levels = plan.log, plan.epochs, plan.model.record, plan.model.levels
+    rows, end, height = (epochs.epoch, epochs.slot), 2 * record.dims, plan.height
     known = int(height is not None)  # A height that the user gave is reported as z.
-    outliers = track.outliers[rows]
+    outliers = np.where(plan.stale.broken, 1.0, track.outliers[rows])
+    every = record.readings
+    if plan.stale.unused.any():
+        every = record_of(log, epochs, np.zeros(len(log.times), bool), False).readings
     return LogTrack(
-        log=setup.log,
-        times=setup.epochs.times,
+        log=log,
+        times=epochs.times,
         positions=np.pad(
             track.means[:, 0:end:2], [(0, 0), (0, known)], constant_values=height or 0
         ),
         velocities=np.pad(track.means[:, 1:end:2], [(0, 0), (0, known)]),
         covs=np.pad(track.covs[:, 0:end:2, 0:end:2], [(0, 0), (0, known), (0, known)]),
-        faults=_anchor_faults(setup, track, outliers),
+        faults=_anchor_faults(plan, track, outliers),
         locked_out=track.locked_out,
-        residuals=setup.residuals(batch, track)[rows],
+        residuals=residuals(tracker.sensor, every, track.means)[rows],
         outliers=outliers,
-        epoch=epoch,
-        sigma=levels.sigma * setup.unit,
+        epoch=plan.epoch,
+        sigma=levels.sigma,
         accel=levels.accel,
-        notes=notes,
-        on_earth=setup.in_orbit,
+        notes=plan.notes,
+        on_earth=record.in_orbit,
+        slow=levels.sigma * math.hypot(levels.slow, levels.shared),
+        calibration=plan.calibration,
+        suspects=plan.suspects,
     )

@@ -1,0 +1,175 @@
+"""The filter's part. Unit Gauss-Markov errors u add L u to a reading, and so e to the estimate:
+
+u′ = φ u + noise        e′ = Φ e + Bᵀ u′        Φ = (I − K H) F        Bᵀ = K L
+"""
+
+import math
+
+import numpy as np
+
+from ssm.core.algebra.linalg import (
+    add,
+    add_gram,
+    back_substitute,
+    cholesky,
+    copy,
+    fill,
+    gram,
+    multiply,
+    solve,
+    subtract_product,
+    weigh_rows,
+)
+from ssm.core.native import LANES, Entry, Matrix, Struct, kernel, load, store
+from ssm.core.support.checks import Array
+from ssm.filters._conditioning.observation import Observation
+from ssm.filters._conditioning.step import Decisions, UpdateStep
+from ssm.filters._integrators.transform import Transform
+from ssm.filters._loop.predict import Forecast
+
+
+class Drift(Struct):
+    """E = Cov e, and C = Cov(u, e). Each u decays at its `rate`; the rest is scratch."""
+
+    cov: Matrix
+    cross: Matrix
+    rates: Matrix
+    decays: Matrix
+    square: Matrix
+    tall: Matrix
+
+
+def new_drift(size: int, rates: Array) -> Drift:
+    count = len(rates)
+    return Drift(
+        cov=Matrix(size, size),
+        cross=Matrix(count, size),
+        rates=Matrix.of(rates),
+        decays=Matrix(1, count),
+        square=Matrix(size, size),
+        tall=Matrix(count, size),
+    )
+
+
+NO_DRIFT = new_drift(0, np.zeros(0))
+
+
+@kernel
+def decay(drift: Drift, dt: float) -> None:
+    """φ = exp(−rate · dt), and C ← φ C."""
+    for j in range(drift.rates.cols):
+        same = j > 0 and drift.rates[j] == drift.rates[j - 1]
+        drift.decays[j] = drift.decays[j - 1] if same else math.exp(-drift.rates[j] * dt)
+    weigh_rows(drift.decays, drift.cross, drift.cross)
+
+
+@kernel
+def combine(drift: Drift, kept: Matrix, added: Matrix) -> None:
+    """e ← keptᵀ e + addedᵀ u. With X = C kept: C ← X + added, E ← keptᵀ E kept + CᵀC − XᵀX."""
+    multiply(drift.cross, kept, drift.tall)
+    add(drift.tall, 1.0, added, drift.cross)
+    multiply(drift.cov, kept, drift.square)
+    gram(kept, drift.square, drift.cov)
+    add_gram(drift.cov, drift.tall, added, drift.cov)
+    add_gram(drift.cov, added, drift.cross, drift.cov)
+    for i in range(drift.cov.rows):
+        drift.cov[i, i] = max(drift.cov[i, i], 0.0)
+        for j in range(i):
+            drift.cov[i, j] = drift.cov[j, i]
+
+
+class Sensitivity(Struct):
+    """How one step answers to errors. `effects` is L for every channel, the scale's part aside."""
+
+    width: int
+    moving: Transform
+    forecast: Forecast
+    effects: Matrix
+    scales: Matrix
+    drift: Drift
+    identity: Matrix
+    kept: Matrix
+    """Φᵀ."""
+    added: Matrix
+    """B."""
+    loadings: Matrix
+    seen: Matrix
+    """(H F)ᵀ."""
+    root: Matrix
+    """Of S, under the noise that the update settled on."""
+    square: Matrix
+    slope: Matrix
+    gain: Matrix
+
+
+def new_sensitivity(
+    moving: Transform, forecast: Forecast, effects: Array, rates: Array, width: int
+) -> Sensitivity:
+    """`effects` has a column for each u, a row for each channel, and a last row for the scale."""
+    size, count = len(moving.mean.vector), len(rates)
+    return Sensitivity(
+        width=width,
+        moving=moving,
+        forecast=forecast,
+        effects=Matrix.of(effects[:-1]),
+        scales=Matrix.of(effects[-1]),
+        drift=new_drift(size, rates),
+        identity=Matrix.of(np.eye(size)),
+        kept=Matrix(size, size),
+        added=Matrix(count, size),
+        loadings=Matrix(width, count),
+        seen=Matrix(size, width),
+        root=Matrix(width, width),
+        square=Matrix(width, width),
+        slope=Matrix(size, width),
+        gain=Matrix(width, size),
+    )
+
+
+@kernel
+def _load(sensitivity: Sensitivity, observation: Observation) -> None:
+    """Row i of L: the channel's effects, less the reference's, and E hᵢ times the scale's."""
+    effects, loadings, reference = sensitivity.effects, sensitivity.loadings, observation.reference
+    for i in range(observation.channels.cols):
+        predicted = observation.reading[i] - observation.joint.residual[i]
+        for j in range(0, effects.cols, LANES):
+            row = load(effects, observation.channels[i], j)
+            if reference >= 0:
+                row -= load(effects, reference, j)
+            store(loadings, i, j, row + predicted * load(sensitivity.scales, 0, j))
+    loadings.rows = observation.channels.cols
+
+
+@kernel
+def _find_gain(sensitivity: Sensitivity, observation: Observation, decisions: Decisions) -> None:
+    """K = C S⁻¹, where a channel of weight w has at least the variance Rᵢᵢ / w, for any update."""
+    joint, square = observation.joint, sensitivity.square
+    add(joint.cov, 1.0, decisions.noise, square)
+    for i in range(square.rows):
+        weight = decisions.weights[i]
+        least = joint.cov[i, i] + observation.noise[i, i] / weight
+        square[i, i] = max(square[i, i], least) if weight > 1e-100 else 0.0
+    cholesky(square, sensitivity.root)
+    solve(sensitivity.root, joint.cross, sensitivity.gain)
+
+
+@Entry
+def carry_slow_errors(sensitivity: Sensitivity, step: UpdateStep) -> None:
+    """Bring E and C through one step. F and H are the integrator's regressions, root⁻¹ A."""
+    moving, kept, observation = sensitivity.moving, sensitivity.kept, step.observation
+    dt = sensitivity.forecast.prediction.time - sensitivity.forecast.belief.time
+    copy(sensitivity.identity, kept)
+    if dt != 0.0:
+        gram(moving.weighted_unit, moving.spread, kept)
+        back_substitute(moving.root, kept, kept)
+    fill(sensitivity.added, sensitivity.added.rows, kept.cols, 0.0)
+    sensitivity.loadings.rows = 0
+    if observation.channels.cols:
+        _load(sensitivity, observation)
+        _find_gain(sensitivity, observation, step.decisions)
+        back_substitute(observation.joint.root, observation.joint.slope, sensitivity.slope)
+        multiply(kept, sensitivity.slope, sensitivity.seen)
+        subtract_product(kept, sensitivity.seen, sensitivity.gain, kept)
+        gram(sensitivity.loadings, sensitivity.gain, sensitivity.added)
+    decay(sensitivity.drift, dt)
+    combine(sensitivity.drift, kept, sensitivity.added)

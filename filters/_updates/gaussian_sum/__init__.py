@@ -1,0 +1,1 @@
+"""The mixture update under a `GaussianSumNoise`, by expectation propagation."""

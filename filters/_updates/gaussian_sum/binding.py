@@ -1,0 +1,55 @@
+"""Allocating the kernels for one noise model and one sensor."""
+
+import numpy as np
+
+from ssm.core.binding.sources import source_units
+from ssm.core.gaussian_sum import GaussianSumNoise, tabulate
+from ssm.core.native import Hook, Indices, Matrix
+from ssm.filters._conditioning.cavity import new_cavity
+from ssm.filters._updates.base import BoundUpdate, UpdateContext
+from ssm.filters._updates.gaussian_sum.chain import first_memory, new_chain
+from ssm.filters._updates.gaussian_sum.sites import Sum, new_sites
+from ssm.filters._updates.gaussian_sum.sources import new_sources
+from ssm.filters._updates.gaussian_sum.step import SITE_COLUMNS, Blend, blend_terms, replay, revisit
+
+
+def bind_gaussian_sum(noise: GaussianSumNoise, context: UpdateContext) -> BoundUpdate:
+    declared, width = context.sources.shape[1], context.width
+    table = tabulate(noise, declared)
+    # A stray channel fails only in passing, and one channel alone is on no loop.
+    strays = context.strays if width > 1 and table.shares[:, table.lasting :].any() else []
+    own = np.zeros(len(context.covariance))
+    own[strays] = np.sqrt(np.diagonal(context.covariance))[strays]
+    effects = context.sources * source_units(context.covariance, context.sources)
+    sources = new_sources(effects, own, width)
+    most, count = len(sources.effects.array), table.shares.shape[1]
+    passing = np.arange(count) >= table.lasting
+
+    def with_strays(rows: np.ndarray) -> np.ndarray:
+        return np.vstack([rows, np.tile(rows.max(axis=0) * passing, (len(strays), 1))])
+
+    blend = Blend(
+        sources=sources,
+        chain=new_chain(table, len(strays), most),
+        terms=Sum(
+            means=Matrix.of(with_strays(table.means)),
+            variances=Matrix.of(with_strays(table.stds**2)),
+            priors=Matrix(most, count),
+            chances=Matrix(most, count),
+        ),
+        faulty=Indices.of(with_strays(table.faulty)),
+        sites=new_sites(most),
+        condition=context.condition,
+        gain=context.gain,
+        cavity=new_cavity(width),
+        residual=Matrix(1, width),
+        stretched=Matrix(most, width),
+        whitened=Matrix(width, most + 1),
+    )
+    return BoundUpdate(
+        Hook.to(blend_terms, blend),
+        lambda: (Hook.to(revisit, blend), Hook.to(replay, blend)),
+        {"fault_probability": float((table.shares * table.faulty).sum(axis=1).mean())},
+        first_memory(table),
+        fault_columns=declared + SITE_COLUMNS * most,
+    )

@@ -1,0 +1,184 @@
+"""One reading under a Gaussian sum: fit the sites, condition on them, and learn."""
+
+from ssm.core.algebra.linalg import (
+    add,
+    add_gram,
+    cholesky,
+    copy,
+    fill,
+    gram,
+    subtract_product,
+    weigh_rows,
+    whiten,
+)
+from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel
+from ssm.filters._conditioning.cavity import Cavity, take_out
+from ssm.filters._conditioning.kalman import Gain, score
+from ssm.filters._conditioning.observation import Observation
+from ssm.filters._conditioning.step import Decisions, UpdateStep
+from ssm.filters._updates.gaussian_sum.chain import (
+    Chain,
+    learn_terms,
+    learned_shares,
+    predict_terms,
+)
+from ssm.filters._updates.gaussian_sum.sites import Sites, Sum, fit_sites, start_sites
+from ssm.filters._updates.gaussian_sum.sources import Sources, list_sources
+
+SITE_COLUMNS = 3
+"""After the sources' fault probabilities, a row of results has each site: 1 + source, m and v."""
+
+
+class Blend(Struct):
+    sources: Sources
+    chain: Chain
+    terms: Sum
+    faulty: Indices
+    sites: Sites
+    condition: Hook
+    gain: Gain
+    cavity: Cavity
+    residual: Matrix
+    stretched: Matrix
+    whitened: Matrix
+
+
+@kernel
+def _apply_sites(blend: Blend, observation: Observation, decisions: Decisions) -> None:
+    """The noise becomes R + D V Dᵀ, and the residual e − D m. `residual` keeps e."""
+    effects, residual = blend.sources.effects, observation.joint.residual
+    weigh_rows(blend.sites.variances, effects, blend.stretched)
+    add_gram(observation.noise, effects, blend.stretched, decisions.noise)
+    copy(residual, blend.residual)
+    subtract_product(residual, blend.sites.means, effects, residual)
+    for i in range(residual.cols):
+        decisions.weights[i] = observation.noise[i, i] / decisions.noise[i, i]
+    decisions.weights.cols = decisions.outliers.cols = residual.cols
+
+
+@kernel
+def _decide(blend: Blend, observation: Observation, decisions: Decisions, memory: Matrix) -> None:
+    """Predict the terms, form [D e]ᵀ S⁻¹ [D e] under the first sites, refit them, and learn."""
+    used, effects, whitened = blend.sources.used, blend.sources.effects, blend.whitened
+    predict_terms(blend.chain, used, observation.time, memory, blend.terms.priors)
+    start_sites(blend.terms, used, blend.chain.lasting, blend.sites)
+    _apply_sites(blend, observation, decisions)
+    for i in range(effects.cols):
+        for j in range(used.cols):
+            whitened[i, j] = effects[j, i]
+        whitened[i, used.cols] = observation.joint.residual[i]
+    whitened.rows, whitened.cols = effects.cols, used.cols + 1
+    copy(blend.residual, observation.joint.residual)
+    add(observation.joint.cov, 1.0, decisions.noise, blend.gain.square)
+    cholesky(blend.gain.square, blend.gain.root)
+    whiten(blend.gain.root, whitened, whitened)
+    gram(whitened, whitened, blend.sites.information)
+    fit_sites(blend.terms, used, blend.chain.declared, blend.sites)
+    learn_terms(blend.chain, used, blend.terms.chances, memory)
+
+
+@kernel
+def _fault_chance(faulty: Indices, source: int, chances: Matrix, i: int, first: int) -> float:
+    """The sum of row i over the source's faulty terms, from the term `first` on."""
+    total = 0.0
+    for term in range(first, faulty.cols):
+        total += faulty[source, term] * chances[i, term]
+    return min(total, 1.0)
+
+
+@kernel
+def _report(blend: Blend, decisions: Decisions) -> None:
+    """Each source's fault probability and site, and each channel's chance that any source lies.
+
+    Lasting terms explain a reading. A lost filter needs the passing ones, for either sign.
+    """
+    used, faults, declared = blend.sources.used, decisions.faults, blend.chain.declared
+    fill(faults, 1, faults.cols, 0.0)
+    fill(decisions.outliers, 1, blend.sources.effects.cols, 0.0)
+    passing, heard = 0.0, 0
+    for i in range(used.cols):
+        source, at = used[i], declared + SITE_COLUMNS * i
+        chance = _fault_chance(blend.faulty, source, blend.terms.chances, i, 0)
+        passing += _fault_chance(blend.faulty, source, blend.terms.chances, i, blend.chain.lasting)
+        heard += source < declared
+        for j in range(decisions.outliers.cols):
+            decisions.outliers[j] += (
+                blend.sources.touches[i, j] * chance * (1.0 - decisions.outliers[j])
+            )
+        if faults.cols:  # An update in Python that borrows this one has none.
+            faults[at], faults[at + 1] = 1 + source, blend.sites.means[i]
+            faults[at + 2] = blend.sites.variances[i]
+            if source < declared:
+                faults[source] = chance
+    decisions.explained = 5.0 * passing < heard
+
+
+@kernel
+def _fault_probability(blend: Blend, memory: Matrix) -> float:
+    """The learned share of faults, over the sensor's own sources among those in use."""
+    used, shares, total, heard = blend.sources.used, blend.terms.priors, 0.0, 0
+    for i in range(used.cols):
+        if used[i] < blend.chain.declared:
+            passing = learned_shares(blend.chain, memory, used[i], shares, i)
+            for term in range(blend.chain.lasting):
+                shares[i, term] *= 1.0 - passing
+            total, heard = total + _fault_chance(blend.faulty, used[i], shares, i, 0), heard + 1
+    return total / max(heard, 1)
+
+
+@kernel
+def _condition(blend: Blend, step: UpdateStep) -> None:
+    _apply_sites(blend, step.observation, step.decisions)
+    call(blend.condition, step)
+    copy(blend.residual, step.observation.joint.residual)
+    score(blend.gain, step.posterior)
+
+
+@Entry
+def blend_terms(blend: Blend, step: UpdateStep) -> None:
+    """The Kalman update under the sites. The likelihood is theirs, times each one's evidence."""
+    decisions = step.decisions
+    list_sources(blend.sources, step.observation)
+    _decide(blend, step.observation, decisions, step.memory.next)
+    _condition(blend, step)
+    for i in range(blend.sources.used.cols):
+        step.posterior.log_likelihood += blend.sites.evidence[i]
+    _report(blend, decisions)
+    decisions.learned[0] = _fault_probability(blend, step.memory.next)
+    decisions.iterations, decisions.converged = 1, True
+
+
+@kernel
+def _recall_sites(blend: Blend, observation: Observation, faults: Matrix) -> None:
+    """Load the sites that a row holds, for the sources that its reading uses now."""
+    sources, sites = blend.sources, blend.sites
+    list_sources(sources, observation)
+    fill(sites.means, 1, sources.used.cols, 0.0)
+    fill(sites.variances, 1, sources.used.cols, 0.0)
+    for at in range(blend.chain.declared, faults.cols, SITE_COLUMNS):
+        i = sources.places[int(faults[at]) - 1] if faults[at] else -1
+        if i >= 0:
+            sites.means[i], sites.variances[i] = faults[at + 1], faults[at + 2]
+
+
+@Entry
+def replay(blend: Blend, step: UpdateStep) -> None:
+    _recall_sites(blend, step.observation, step.decisions.faults)
+    _condition(blend, step)
+
+
+@Entry
+def revisit(blend: Blend, step: UpdateStep) -> None:
+    """Take this reading out of the smoothed state, and fit its sites to what the others say."""
+    observation, decisions, residual = (
+        step.observation,
+        step.decisions,
+        step.observation.joint.residual,
+    )
+    _recall_sites(blend, observation, decisions.faults)
+    _apply_sites(blend, observation, decisions)
+    if take_out(blend.cavity, decisions.noise, observation.joint):
+        add(blend.residual, 1.0, blend.cavity.shift, residual)
+        _decide(blend, observation, decisions, step.memory.next)
+        _apply_sites(blend, observation, decisions)
+        _report(blend, decisions)

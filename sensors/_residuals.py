@@ -1,0 +1,61 @@
+"""Readings set against a finished track."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ssm.core.algebra.space import difference
+from ssm.core.binding.describe import nominal_covariance, require_methods
+from ssm.core.binding.methods import as_states, call_user, is_built_in, returned
+from ssm.core.sensor import SensorModel
+from ssm.core.sparse import SparseReadings, as_sparse
+from ssm.core.support.checks import Array
+from ssm.sensors._anchored import require_anchors
+from ssm.sensors._fixes import moved
+
+_CELLS = 20_000
+
+
+def residuals(
+    sensor: SensorModel, readings: ArrayLike | SparseReadings, states: ArrayLike
+) -> Array:
+    """Return each reading less what the sensor would read in its row of `states`, (T, n).
+
+    The result has the shape of the readings' values, with NaN where they have. For a sensor with a
+    common offset, each row's median is taken off.
+    """
+    require_methods(sensor, "sensor", "measure", "covariance")
+    own: Any = sensor
+    channels = own._channels if is_built_in(own, "measure") else len(nominal_covariance(own))
+    readings, states = as_sparse(readings, channels), as_states(states)
+    if len(states) != len(readings):
+        raise ValueError(f"states has {len(states)} rows, but readings has {len(readings)}")
+    gaps = readings.values.copy()
+    size = max(_CELLS // channels, 1) if readings.anchors is None else max(512 // gaps.shape[1], 1)
+    for first in range(0, len(gaps), size):
+        rows = slice(first, first + size)
+        gaps[rows] -= _predicted(sensor, channels, readings, rows, states[rows])
+    angular = np.isin(readings.channels, getattr(sensor, "angles", ())) & np.isfinite(gaps)
+    gaps[angular] = difference(gaps[angular][:, None], np.zeros(1), [0])[:, 0]
+    if getattr(sensor, "common_offset", False):
+        usable = np.where(np.isfinite(gaps), gaps, np.nan)
+        heard = ~np.isnan(usable).all(axis=1)
+        gaps[heard] -= np.nanmedian(usable[heard], axis=1, keepdims=True)
+    return gaps
+
+
+def _predicted(
+    sensor: SensorModel, count: int, readings: SparseReadings, rows: slice, states: Array
+) -> Array:
+    channels, name = readings.channels[rows], f"{type(sensor).__name__}.measure"
+    values = returned(call_user(sensor, "measure", states.copy()), (len(states), count), name)
+    predicted = np.take_along_axis(values, channels, axis=1)
+    if readings.anchors is not None:
+        # Every slot is an anchor of its own. What the state adds to a channel stays as it was.
+        anchored, slots = require_anchors(sensor), np.arange(channels.size).reshape(channels.shape)
+        there = np.nan_to_num(readings.anchors[rows]).reshape(channels.size, -1)
+        for sign, places in ((1, there), (-1, anchored.anchors[channels.ravel()])):
+            values = moved(anchored, channels.ravel(), places).measure(states)
+            predicted += sign * np.take_along_axis(values, slots, axis=1)
+    return predicted

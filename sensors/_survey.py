@@ -1,0 +1,152 @@
+"""Finding the one gross mistake that keeps readings from fitting their anchors."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ssm.core.sensor import SensorModel
+from ssm.core.sparse import SparseReadings, as_sparse
+from ssm.core.support.values import Value
+from ssm.sensors._ranging import Range
+from ssm.sensors._snapshots import Freedom, Layout, Snapshots, Solution, cauchy_costs
+from ssm.sensors._tdoa import TDOA
+
+DECISIVE = 1.0
+"""The cost that a repair must save in each reading: that of one channel 2.6 deviations off."""
+LEAST_READINGS, SUSPECTS = 20, 8
+GROSS = 0.15
+"""A scale, or an offset as a share of the array, beyond this is a mistake and not a calibration."""
+Kind = Literal["sign", "unit", "offset", "swapped", "misplaced"]
+
+
+@attrs.frozen(slots=False, kw_only=True)
+class Mistake(Value):
+    """What `check_survey` found.
+
+    Attributes
+    ----------
+    kind : {"sign", "unit", "offset", "swapped", "misplaced"}
+        The differences are negated; all readings have a gross scale, or offset; two anchors have
+        each other's position; or one is not where it is said to be.
+    anchors : tuple of tuple of int
+        The anchors concerned. A symmetric array can leave several sets that fit equally well.
+    sensor : SensorModel
+        The sensor repaired, for the first of them. Its `anchors` say where a misplaced one is.
+    """
+
+    kind: Kind
+    anchors: tuple[tuple[int, ...], ...]
+    sensor: Range | TDOA
+
+
+class _Repair(NamedTuple):
+    kind: Kind | None
+    anchors: tuple[int, ...]
+    solution: Solution
+
+
+def check_survey(sensor: SensorModel, readings: ArrayLike | SparseReadings) -> Mistake | None:
+    """Look for a gross mistake in how readings and anchors were put together.
+
+    Each reading gets a position of its own, so no model of the motion is needed. A mistake is
+    returned only if repairing it makes the readings fit, and far better than a calibration or one
+    blocked anchor would. Faults that come and go do no harm.
+
+    Parameters
+    ----------
+    sensor : Range, TOA or TDOA
+    readings : (T, m) array_like or SparseReadings
+        Some 100 from all along the target's path, each with channels to spare. With under 20 such,
+        nothing can be said, and the result is None.
+    """
+    if not isinstance(sensor, Range | TDOA):
+        raise TypeError(f"sensor must be Range, TOA or TDOA, not {sensor!r}")
+    shots = _snapshots(sensor, as_sparse(readings, sensor._channels))
+    if len(shots.values) < LEAST_READINGS:
+        return None
+    offsets = np.broadcast_to(sensor.offsets, len(sensor.anchors))
+    plain = shots.search(Layout(sensor.anchors, offsets, sensor.scale))
+    if cauchy_costs(plain.residuals, 2 * shots.noise).mean() < DECISIVE:
+        return None
+    repairs = list(_repairs(shots, plain))
+    width = 2 * max(min(_deviation(shots, repair.solution) for repair in repairs), shots.noise)
+    costs = np.array([cauchy_costs(r.solution.residuals, width).mean() for r in repairs])
+    kinds = [repair.kind for repair in repairs]
+    # An anchor that is moved can mimic one that is blocked, which explains no less if it is so.
+    rivals = [cost for cost, repair in zip(costs, repairs, strict=True) if not repair.kind]
+    usual = min(cost for cost, r in zip(costs, repairs, strict=True) if not (r.kind or r.anchors))
+    # The simpler repair comes first, and wins a tie.
+    first = int(np.flatnonzero(costs < costs.min() * 1.03 + 0.01 * min(costs.min(), 1))[0])
+    best, kind = repairs[first], kinds[first]
+    reach = np.ptp(sensor.anchors, axis=0).max()
+    fits = width < max(6 * shots.noise, 0.04 * reach)
+    if kind is None or not fits or costs[first] > min(usual - DECISIVE, 1.1 * min(rivals)):
+        return None
+    equals = [
+        r.anchors
+        for r, cost in zip(repairs, costs, strict=True)
+        if r.kind == kind and cost < 1.1 * costs[first]
+    ]
+    moved = np.linalg.norm(best.solution.layout.anchors - sensor.anchors, axis=1).max()
+    if kind == "misplaced" and moved < (GROSS * reach if equals[1:] else 3 * width):
+        return None
+    layout: Any = best.solution.layout._asdict()
+    return Mistake(kind=kind, anchors=tuple(equals), sensor=attrs.evolve(sensor, **layout))
+
+
+def _snapshots(sensor: Range | TDOA, readings: SparseReadings) -> Snapshots:
+    values = np.where(np.abs(readings.values) < 1e100, readings.values, np.nan)
+    spare = (~np.isnan(values)).sum(axis=1) > sensor._dims + sensor.common_offset
+    values, channels = values[spare], readings.channels[spare]
+    if sensor.common_offset:
+        values = values - np.nanmedian(values, axis=1, keepdims=True)
+    pairs = isinstance(sensor, TDOA) and np.array(sensor._pairs).T
+    ends = channels[None] if pairs is False else pairs[:, channels]
+    noise = float(np.sqrt(np.median(sensor.variance) * len(ends))) or 1e-9
+    return Snapshots(values, ends, sensor._dims, sensor.height or 0.0, sensor.common_offset, noise)
+
+
+def _deviation(shots: Snapshots, solution: Solution) -> float:
+    """Return a robust deviation of one channel, allowing for what the positions absorb."""
+    count = np.count_nonzero(~np.isnan(shots.values))
+    spare = count - len(shots.values) * (shots.dims + shots.clocked)
+    return float(np.nanquantile(np.abs(solution.residuals), 0.68) * np.sqrt(count / spare))
+
+
+def _repairs(shots: Snapshots, plain: Solution) -> Iterator[_Repair]:
+    """Yield the explanations, simplest first. Those of no kind are no mistake."""
+    layout, ranging = plain.layout, len(shots.ends) == 1 and not shots.clocked
+    reach, every = np.ptp(layout.anchors, axis=0).max(), Freedom(scale=True, common=ranging)
+    yield _Repair(None, (), plain)
+    if not ranging:
+        yield _Repair("sign", (), shots.search(layout._replace(scale=-layout.scale)))
+    middle = np.tile(
+        layout.anchors[:, : shots.dims].mean(axis=0) + 0.01 * reach, (len(shots.values), 1)
+    )
+    # Wrong units leave no usable position, so the scale starts from the readings' size.
+    size = np.nanmedian(np.abs(shots.values)) / (reach / (2 if ranging else 4))
+    for free, start in (
+        (Freedom(common=ranging), layout),
+        (every, layout),
+        (Freedom(scale=True), layout._replace(scale=size or 1.0)),
+    ):
+        found = shots.solve(start, middle, free)
+        scaled = abs(found.layout.scale / layout.scale - 1) > GROSS
+        shifted = np.abs(found.layout.offsets - layout.offsets).max() > GROSS * reach
+        yield _Repair("unit" if scaled else "offset" if shifted else None, (), found)
+    costs = np.log1p((np.nan_to_num(plain.residuals) / (2 * shots.noise)) ** 2)
+    blame = sum(np.bincount(end.ravel(), costs.ravel(), len(layout.anchors)) for end in shots.ends)
+    suspects = np.argsort(-np.asarray(blame), kind="stable")[:SUSPECTS].tolist()
+    for pair in itertools.combinations(sorted(suspects), 2):
+        anchors = layout.anchors.copy()
+        anchors[list(pair)] = anchors[list(pair[::-1])]
+        yield _Repair("swapped", pair, shots.solve(layout._replace(anchors=anchors), middle))
+    for anchor in suspects:
+        found = shots.solve(layout, plain.positions, Freedom(shifted=anchor))
+        yield _Repair("misplaced", (anchor,), found)
+    for anchor in suspects:
+        yield _Repair(None, (anchor,), shots.solve(layout, plain.positions, Freedom(offset=anchor)))

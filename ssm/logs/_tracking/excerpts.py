@@ -1,0 +1,95 @@
+"""The parts of a record that settings are inferred from, so that inferring takes bounded time."""
+
+import numpy as np
+
+from ssm import SparseReadings
+from ssm.core.support.checks import Array
+from ssm.logs._tracking.epochs import Index
+from ssm.logs._tracking.record import Record, row_factor
+
+MOST_ANCHORS = 24
+"""Each anchor adds components to the state that is fitted, whose cost grows with their cube."""
+EPOCHS, BLOCKS = 2400, 6
+"""The most epochs of eight anchors, in this many evenly spaced stretches."""
+RATE = 12.0
+"""Readings a second from each anchor. Faster ones share their slow errors, and add little."""
+OPENING_SECONDS, OPENING_ROUNDS = 8.0, 40
+SNAPSHOTS = 120
+
+
+def excerpt(record: Record) -> tuple[Record, Index]:
+    """Return the readings to tune on, and which of the record's anchors they use."""
+    count = min(int(np.count_nonzero(record.heard())), MOST_ANCHORS)
+    budget, steps = int(EPOCHS * min(1.0, (16 / (8 + count)) ** 2)), np.diff(record.times)
+    seconds = steps.clip(max=1.0).sum()
+    share = min(
+        1.0, max(RATE * seconds * count / record.heard().sum().clip(1), budget / len(record.times))
+    )
+    # The golden ratio thins evenly, yet falls in step with no round of the anchors.
+    rows = np.flatnonzero(np.arange(len(record.times)) * (5**0.5 - 1) / 2 % 1 < share)
+    if len(rows) > budget:
+        starts = np.linspace(0, len(rows) - budget // BLOCKS, BLOCKS).astype(int)
+        rows = rows[(starts[:, None] + np.arange(budget // BLOCKS)).ravel()]
+    part = record.rows(rows)
+    while np.count_nonzero(part.heard()) > 1.5 * MOST_ANCHORS and len(part.times) > 50:
+        part = part.rows(slice(len(part.times) // 2))  # Stay where the same anchors are heard.
+    heard = part.heard()
+    anchors = np.sort(
+        np.argsort(-heard, kind="stable")[: min(np.count_nonzero(heard), MOST_ANCHORS)]
+    )
+    return part.among(anchors), anchors
+
+
+def opening(record: Record) -> Record:
+    """Return the first stretch, on which candidates for the start are tried."""
+    readings = np.cumsum((~np.isnan(record.readings.values[:4000])).sum(axis=1))
+    rounds = np.searchsorted(readings, OPENING_ROUNDS * min(len(record.anchors), 8))
+    seconds = np.searchsorted(record.times, record.times[0] + OPENING_SECONDS)
+    return record.rows(slice(min(max(rounds, seconds) + 1, 4000)))
+
+
+def _by_channel(record: Record) -> tuple[Array, Array, Index]:
+    """Return the times, values and channels of all readings, sorted by channel and then time."""
+    row, slot = np.nonzero(np.abs(record.readings.values) < 1e100)
+    order = np.argsort(record.readings.channels[row, slot], kind="stable")
+    row, slot = row[order], slot[order]
+    return record.times[row], record.readings.values[row, slot], record.readings.channels[row, slot]
+
+
+def scatter(record: Record) -> float | None:
+    """Return the sigma that readings show about the line through their neighbours, if any do.
+
+    It needs no track. Whatever the target's path bends in that time counts too.
+    """
+    if record.kind in ("toa", "pseudorange"):
+        return None
+    times, values, channels = _by_channel(record)
+    spans = times[2:] - times[:-2]
+    usable = (channels[2:] == channels[:-2]) & (spans > 0)
+    if usable.sum() < 10:
+        return None
+    late = (times[1:-1] - times[:-2])[usable] / spans[usable]
+    gaps = values[1:-1][usable] - (1 - late) * values[:-2][usable] - late * values[2:][usable]
+    sizes = np.abs(gaps) / np.sqrt(1 + late**2 + (1 - late) ** 2)
+    # Half of a normal's draws lie within 0.6745 deviations. Coarse rounding can make that 0.
+    return float(np.median(sizes) / 0.6745 or sizes.std()) / row_factor(record.kind) or None
+
+
+def snapshots(record: Record) -> SparseReadings:
+    """Return readings from all along the record, with each channel brought to the row's time."""
+    rows = np.unique(np.linspace(0, len(record.times) - 1, SNAPSHOTS).astype(int))
+    if record.kind == "toa":
+        return record.readings[rows]
+    times, values, channels = _by_channel(record)
+    moments, heard = record.times[rows], np.unique(channels)
+    table = np.full((len(rows), max(len(heard), 1)), np.nan)
+    for column, channel in enumerate(heard):
+        own, read = times[channels == channel], values[channels == channel]
+        after = np.searchsorted(own, moments).clip(0, len(own) - 1)
+        gap = own[after] - own[(after - 1).clip(0)]
+        close = (own[after] == moments) | (
+            (own[after] > moments) & (after > 0) & (gap <= 2.5 * np.median(gap))
+        )
+        table[close, column] = np.interp(moments[close], own, read)
+    slots = np.argsort(np.isnan(table), axis=1, kind="stable")[:, : 2 * MOST_ANCHORS]
+    return SparseReadings(np.take_along_axis(table, slots, 1), np.append(heard, 0)[slots])

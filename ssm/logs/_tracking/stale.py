@@ -1,0 +1,71 @@
+"""Rows that say nothing new: a device repeating its last value, or giving one that cannot be."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ssm.logs._log import Log
+from ssm.logs._tracking.epochs import Index
+from ssm.logs._wording import WARNING, listed
+
+FINE = 3.0
+"""Readings that usually change by this many steps of their resolution repeat by chance at most an
+eighth of the time, if the changes are normal."""
+HELD_SHARE, FROZEN_RUN = 0.2, 20
+"""What chance then cannot explain: such a share of repeats in a channel, or so many running."""
+
+
+class Stale(NamedTuple):
+    unused: NDArray[np.bool_]
+    broken: NDArray[np.bool_]
+    """The unused rows that count as faults."""
+    notes: list[str]
+
+
+def stale_rows(log: Log, channel: Index) -> Stale:
+    order = np.argsort(channel.astype(np.int16), kind="stable")
+    held, frozen = np.zeros((2, len(order)), bool)
+    if log.kind != "toa":  # Arrival times may count from the first, whose 0 then repeats.
+        held[order], frozen[order] = _repeats(log.values[order], channel[order])
+    notes = []
+    if (held & ~frozen).any():
+        notes.append(
+            f"{(held & ~frozen).mean():.0%} of the rows only repeat their anchor's last value, and "
+            "were not used again."
+        )
+    if frozen.any():
+        notes.append(_frozen_warning(log, frozen))
+    broken = frozen
+    if log.kind == "range":  # The reader has warned of these.
+        negative = np.bincount(log.anchor, log.values < 0) > 0.9 * np.bincount(log.anchor)
+        broken = frozen | (negative[log.anchor] & (2 * negative.sum() < len(negative)))
+    return Stale(held | broken, broken, notes)
+
+
+def _repeats(values: NDArray[np.float64], channel: Index) -> tuple[NDArray[np.bool_], ...]:
+    """Return which rows, sorted by channel, are held; and which in a run far beyond the usual."""
+    same = np.append(False, channel[1:] == channel[:-1])
+    with np.errstate(invalid="ignore", over="ignore"):
+        changes = np.abs(np.diff(values, prepend=0.0))
+    repeats, steps = same & (changes == 0), changes[same & (changes > 0)][:200_000]
+    if not repeats.any() or len(steps) < FROZEN_RUN or np.median(steps) < 0.99 * FINE * steps.min():
+        return (np.zeros(len(values), bool),) * 2
+    run = np.cumsum(~repeats) - 1
+    lengths = np.bincount(run)
+    frozen = repeats & (lengths[run] > FROZEN_RUN * np.quantile(lengths, 0.75))
+    shares = np.bincount(channel, repeats & ~frozen) / np.bincount(channel).clip(1)
+    return frozen | (repeats & (shares[channel] > HELD_SHARE)), frozen
+
+
+def _frozen_warning(log: Log, frozen: NDArray[np.bool_]) -> str:
+    ends = [end for end in (log.anchor, log.reference) if end is not None]
+    shares = sum(np.bincount(end, frozen, len(log.names)) for end in ends)
+    shares = shares / sum(np.bincount(end, None, len(log.names)) for end in ends)
+    # A frozen anchor stops all its differences, and only some of each partner's.
+    names = [log.names[j] for j in np.flatnonzero(shares > np.max(shares) * 0.75 * (len(ends) - 1))]
+    first, last = log.clock.stamps(log.times[np.flatnonzero(frozen)[[0, -1]]])
+    return (
+        f"{WARNING}the readings of {listed(names)} froze on one value, between t = {first} and "
+        f"{last}; those {frozen.sum():,} rows were not used. Check the device and its logger."
+    )

@@ -1,0 +1,93 @@
+"""A prior for a record whose first readings may be its worst."""
+
+import contextlib
+import itertools
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ssm.core.binding.describe import nominal_covariance
+from ssm.core.errors import FilterError
+from ssm.core.gaussian import Gaussian
+from ssm.core.slow import loadings
+from ssm.core.sparse import SparseReadings, as_sparse
+from ssm.filters import Filter
+from ssm.sensors import AmbiguousFixError, fixes
+
+SHARES = (0.0, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
+"""How far into the record each candidate is fixed."""
+WIDENING = 4.0
+"""A fix's variance is raised by this, since the filter will use its readings again."""
+
+
+def find_start(
+    tracker: Filter,
+    into: Gaussian,
+    readings: ArrayLike | SparseReadings,
+    *,
+    times: ArrayLike | None = None,
+    near: ArrayLike | None = None,
+) -> Gaussian:
+    """Return the prior, of several fixes, from which the filter explains the readings best.
+
+    One candidate is the first fix, and the others come from up to halfway through. So a start at
+    which every reading lies in the same way loses to one from after the lies have ended.
+
+    Parameters
+    ----------
+    tracker : Filter
+        With a built-in sensor that has anchors.
+    into : Gaussian
+        What is known without a fix, as in `first_fix`. It gives the velocity, for one.
+    readings, times
+        As in `Filter.run`: the first few seconds, or first few dozen rounds, of a record.
+    near : array_like, optional
+        As in `first_fix`.
+
+    Raises
+    ------
+    ValueError
+        If the readings never fix a position; `AmbiguousFixError` if they fit several.
+    """
+    sensor: Any = tracker.sensor
+    readings = as_sparse(readings, len(nominal_covariance(sensor)))
+    if tracker.slow_errors and hasattr(sensor, "anchors"):  # They are noise to a single fix.
+        slow = sum((loadings(e, len(sensor.anchors)) ** 2).sum(axis=0) for e in tracker.slow_errors)
+        sensor = attrs.evolve(sensor, variance=sensor.variance + np.asarray(slow)[:-1])
+    found: list[tuple[int, Gaussian]] = list(
+        itertools.islice(fixes(sensor, readings, near=near, into=into), 1)
+    )
+    if not found:
+        raise ValueError("readings never have enough channels together to fix a position")
+    for first in (int(share * len(readings)) for share in SHARES[1:]):
+        with contextlib.suppress(AmbiguousFixError):
+            later = (
+                fixes(sensor, readings[first:], near=near, into=into)
+                if first > found[-1][0]
+                else ()
+            )
+            found += [(first + row, fix) for row, fix in itertools.islice(later, 1)]
+    plain = attrs.evolve(tracker, slow_errors=())
+
+    def likelihood(prior: Gaussian) -> float:
+        try:
+            return plain.run(prior, readings, times=times).log_likelihood
+        except FilterError:
+            return -np.inf
+
+    priors = [_widened(fix, into, tracker) for _, fix in found]
+    return max(priors, key=likelihood) if priors[1:] else priors[0]
+
+
+def _widened(fix: Gaussian, into: Gaussian, tracker: Filter) -> Gaussian:
+    """A clock has moved on by the time of a later fix, so it keeps the doubt that `into` has."""
+    sensor: Any = tracker.sensor
+    fixed = np.flatnonzero((fix.cov != into.cov).any(axis=0) & (fix.mean != into.mean))
+    dims = sensor.anchors.shape[1] - (sensor.height is not None)
+    clock = np.setdiff1d(fixed, sensor.position or range(0, 2 * dims, 2))
+    cov = fix.cov.copy()
+    cov[np.ix_(fixed, fixed)] *= WIDENING
+    cov[clock, clock] += into.cov[clock, clock]
+    return Gaussian(fix.mean, cov)
