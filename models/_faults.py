@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from ssm.core.binding.describe import fault_sources
 from ssm.core.binding.methods import covariance_from
-from ssm.core.binding.sources import source_units
+from ssm.core.binding.sources import MEAN, PERSISTENCE, PROBABILITY, STD, Faults, source_units
 from ssm.core.gaussian import matrix_root
-from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, kernel
+from ssm.core.native import Entry, Hook, Matrix, Struct, kernel
 from ssm.core.noise import NoiseModel
 from ssm.core.sensor import SensorModel
 from ssm.core.support.checks import Array, within
@@ -21,8 +21,6 @@ LAST, OWN_FAULTS, OWN_READINGS = range(1, 4)
 """The rows of the memory that have a column for each source."""
 FAULTS, READINGS, COVARIANCE, VARIANCE, SIZES, SUM, SQUARES = range(7)
 """The columns of the first row: discounted sums over all sources."""
-LEARNED = ("fault_probability", "fault_mean", "fault_std", "persistence")
-PROBABILITY, MEAN, STD, PERSISTENCE = range(4)
 
 # How many observations each starting value counts for. A source's own rate starts at the pooled.
 RATE_WEIGHT, OWN_RATE_WEIGHT, PERSISTENCE_WEIGHT, MEAN_WEIGHT, SIZE_WEIGHT = 4, 30, 4, 10, 1
@@ -36,24 +34,6 @@ MOST_GROWTH = 10.0
 
 
 _FORGETTING: Any = attrs.validators.optional(within(0, 1, ends="(]"))
-
-
-class Faults(Struct):
-    """The job of a fault model, over the `sources` that a reading involves.
-
-    `expect` sets each one's prior. `learn` reads the posterior chance, E o and E o², and updates
-    `next_memory`. Sizes are in each source's own unit.
-    """
-
-    sources: Indices
-    rates: Matrix
-    prior_chances: Matrix
-    chances: Matrix
-    means: Matrix
-    squares: Matrix
-    memory: Matrix
-    next_memory: Matrix
-    learned: Matrix
 
 
 class _Chain(Struct):

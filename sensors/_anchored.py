@@ -11,6 +11,8 @@ from ssm.core.support import fields
 from ssm.core.support.checks import Array, counted, one_each
 from ssm.sensors._base import BuiltInSensor
 
+_AXIS_NAMES = [(axis, f"p{axis}", f"p_{axis}", f"pos_{axis}") for axis in "xyz"]
+
 
 class Geometry(Struct):
     """`anchors` has a row for each axis. The state has `position` on all but a fixed `height`."""
@@ -125,6 +127,27 @@ class AnchoredSensor(BuiltInSensor):
             calibration=-1 if self.calibration is None else self.calibration,
         )
 
+    def _check_default_position(self, dynamics: Any) -> None:
+        """Dynamics that declare no position may still show that it is not in 0, 2, …."""
+        names = [str(name).lower() for name in getattr(dynamics, "names", ())]
+        places = [
+            next((names.index(name) for name in axis if name in names), None)
+            for axis in _AXIS_NAMES[: self._dims]
+        ]
+        rates = [
+            i for i, name in enumerate(names) if name[:1] == "v" and name[1:].lstrip("_") in names
+        ]
+        others = {*rates, *np.ravel(getattr(dynamics, "angles", ())).tolist()}
+        for read, place in zip(self._position, places, strict=True):
+            if read != place and (place is not None or read in others):
+                what = f"its {names[read]}" if read < len(names) else "no position"
+                remedy = "position=, the components that hold it"
+                raise ValueError(
+                    f"{type(self).__name__} reads its position from components {self._position}, "
+                    f"but component {read} of {type(dynamics).__name__} is {what}; give the sensor "
+                    f"{remedy if None in places else f'position={tuple(places)}'}"
+                )
+
     def _check_state(self, size: int, dynamics: Any = None) -> None:
         name = type(self).__name__
         actual = tuple(getattr(dynamics, "position", ()))
@@ -136,6 +159,8 @@ class AnchoredSensor(BuiltInSensor):
                 f"{name} reads its position from components {self._position}, but "
                 f"{type(dynamics).__name__} keeps it in {actual}; {remedy}"
             )
+        if self.position is None and not actual:
+            self._check_default_position(dynamics)
         if max(self._reads) >= size:
             raise ValueError(
                 f"{name} reads components {self._reads}, but the state has only {size}; "

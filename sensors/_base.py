@@ -4,6 +4,7 @@ from abc import abstractmethod
 from typing import Any
 
 from ssm.core.binding.methods import Evaluation, as_states, evaluate
+from ssm.core.binding.sources import NoiseParts
 from ssm.core.native import Hook
 from ssm.core.sensor import SensorModel
 from ssm.core.support.checks import Array
@@ -25,6 +26,10 @@ class BuiltInSensor(Value, SensorModel):
     @abstractmethod
     def _check_state(self, size: int, dynamics: Any = None) -> None:
         """Refuse a state of `size` components that this sensor would misread."""
+
+    def _noise_parts(self) -> NoiseParts | None:
+        """Return R as a diagonal and a narrow factor, if it is that and far from singular."""
+        return None
 
     def measure(self, states: Array) -> Array:
         states = as_states(states)

@@ -4,6 +4,7 @@ from itertools import accumulate
 from typing import Any
 
 import attrs
+import numpy as np
 
 from ssm.core.binding.describe import (
     fault_sources,
@@ -11,7 +12,7 @@ from ssm.core.binding.describe import (
     reading_angles,
     require_methods,
 )
-from ssm.core.binding.methods import Evaluation, is_built_in
+from ssm.core.binding.methods import Evaluation, call_user, is_built_in
 from ssm.core.binding.stacking import stack_hooks
 from ssm.core.native import Hook
 from ssm.core.sensor import SensorModel
@@ -52,7 +53,13 @@ class StackedSensor(BuiltInSensor):
 
     @property
     def _widths(self) -> list[int]:
-        return [len(covariance) for covariance in self._covariances()]
+        """Found without checking any R, so that too many channels are refused at once."""
+        return [
+            part._channels
+            if isinstance(part, BuiltInSensor) and is_built_in(part, "measure")
+            else len(np.atleast_1d(call_user(part, "covariance")))
+            for part in self.parts
+        ]
 
     @property
     def _channels(self) -> int:

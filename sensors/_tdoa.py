@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from ssm.core.binding.methods import Evaluation
+from ssm.core.binding.sources import NoiseParts
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct
 from ssm.core.support import fields
 from ssm.core.support.checks import Array, one_each
@@ -98,8 +99,15 @@ class TDOA(AnchoredSensor):
 
     def covariance(self) -> Array:
         incidence = self._incidence()
-        own = np.diag(np.broadcast_to(self.channel_variance, self._channels))
-        return incidence * self.variance @ incidence.T + own
+        covariance: Array = incidence * self.variance @ incidence.T
+        covariance.flat[:: self._channels + 1] += self.channel_variance
+        return covariance
+
+    def _noise_parts(self) -> NoiseParts | None:
+        own = np.broadcast_to(self.channel_variance, self._channels)
+        if own.min() <= 1e-4 * self.variance.max():
+            return None
+        return own, self._incidence() * np.sqrt(self.variance)
 
     def _hook(self, method: str, evaluation: Evaluation) -> Hook:
         tdoa = _Differences(

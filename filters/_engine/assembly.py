@@ -161,6 +161,7 @@ def _new_context(
     sensing = new_transform(tracker.integrator, sensor, "measure", states, readings)
     return UpdateContext(
         covariance=pairing.covariance,
+        noise_parts=pairing.noise_parts,
         sources=pairing.sources,
         strays=pairing.strays,
         size=size,

@@ -11,6 +11,7 @@ from ssm.core.errors import FilterError, ModelError
 from ssm.core.gaussian import Gaussian
 from ssm.core.native import Hook, Indices, Matrix
 from ssm.core.support.checks import Array
+from ssm.core.support.parallel import stop_if_abandoned
 from ssm.filters._engine.assembly import Assembly
 from ssm.filters._engine.batch import Batch
 from ssm.filters._engine.pairing import pair
@@ -153,6 +154,7 @@ class Engine:
                     error.__cause__ if isinstance(error, FilterError) else error
                 )
             done += count
+            stop_if_abandoned()
             if progress:
                 progress(count)
             size = math.ceil(

@@ -15,12 +15,15 @@ from ssm.core.binding.describe import (
     state_size,
 )
 from ssm.core.binding.methods import is_built_in
-from ssm.core.binding.sources import stray_channels
+from ssm.core.binding.sources import NoiseParts, stray_channels
 from ssm.core.support.checks import CHANNEL_LIMIT, Array, is_invertible
 from ssm.filters._updates.base import BuiltInUpdate
 
 if TYPE_CHECKING:
     from ssm.filters._filter import Filter
+
+FEW_CHANNELS = 64
+"""Up to this many, factoring all of R costs less than using its structure."""
 
 
 class Pairing(NamedTuple):
@@ -31,6 +34,7 @@ class Pairing(NamedTuple):
     strays: NDArray[np.intp]
     reading_angles: tuple[int, ...]
     common_offset: bool
+    noise_parts: NoiseParts | None
 
 
 def pair(tracker: "Filter", sensor: Any) -> Pairing:
@@ -46,7 +50,10 @@ def pair(tracker: "Filter", sensor: Any) -> Pairing:
             )
     covariance = nominal_covariance(sensor)
     channels = len(covariance)
-    check_noise(update, covariance, f"the covariance of {type(sensor).__name__}")
+    structured = channels > FEW_CHANNELS and is_built_in(sensor, "covariance")
+    parts = sensor._noise_parts() if structured else None
+    if parts is None:
+        check_noise(update, covariance, f"the covariance of {type(sensor).__name__}")
     sources, state_angles = fault_sources(sensor, channels), declared(dynamics, "angles", size)
     strays = stray_channels(sources)
     if isinstance(update, BuiltInUpdate):
@@ -56,7 +63,7 @@ def pair(tracker: "Filter", sensor: Any) -> Pairing:
     if common_offset and angles:
         raise ValueError(f"{type(sensor).__name__} cannot have both angles and a common_offset")
     names = state_names(dynamics, size)
-    return Pairing(names, state_angles, covariance, sources, strays, angles, common_offset)
+    return Pairing(names, state_angles, covariance, sources, strays, angles, common_offset, parts)
 
 
 def check_noise(update: Any, covariance: Array, name: str) -> None:

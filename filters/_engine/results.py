@@ -27,18 +27,17 @@ class Layout:
         learned: Sequence[str],
     ) -> None:
         self.names, self.angles, self.size = names, angles, len(names)
-        lengths = [column.MEAN, self.size, self.size**2, width, width, width, faults[0]]
+        lengths = [column.MEAN, self.size, self.size**2, width, width, width, width, faults[0]]
         ends = list(accumulate(lengths))
-        self.mean, self.cov, self.innovations, self.outliers, self.weights, self.faults = (
-            slice(start, end) for start, end in pairwise(ends)
-        )
+        self.mean, self.cov, *self.by_slot, self.faults = (slice(*pair) for pair in pairwise(ends))
+        self.surprises, self.innovations, self.outliers, self.weights = self.by_slot
         start = ends[-2] + faults[1]
         self.learned = [(name, start + index) for index, name in enumerate(learned)]
         self.length = start + len(learned)
 
     def move_slots(self, rows: Array, places: NDArray[np.intp]) -> None:
         """Move the results of slot j of row t to slot `places[t, j]`."""
-        for block in (self.innovations, self.outliers, self.weights):
+        for block in self.by_slot:
             np.put_along_axis(rows[:, block], places, rows[:, block].copy(), axis=1)
 
     def track(self, rows: Array) -> Track:
@@ -48,6 +47,7 @@ class Layout:
             means=rows[:, self.mean],
             covs=rows[:, self.cov].reshape(-1, self.size, self.size),
             innovations=rows[:, self.innovations],
+            surprises=rows[:, self.surprises],
             outliers=rows[:, self.outliers],
             weights=rows[:, self.weights],
             faults=rows[:, self.faults],
@@ -70,6 +70,7 @@ class Layout:
             mean=row[self.mean],
             cov=row[self.cov].reshape(self.size, self.size),
             innovation=row[self.innovations],
+            surprises=row[self.surprises],
             outliers=row[self.outliers],
             weights=row[self.weights],
             faults=row[self.faults],
@@ -92,7 +93,9 @@ def joined(tracks: Sequence[Track]) -> Track:
     for name, sample in first._arrays().items():
         parts = [getattr(track, name) for track in tracks]
         shape = (ends[-1], *max(part.shape[1:] for part in parts))
-        fields[name] = np.full(shape, np.nan if name == "innovations" else 0, sample.dtype)
+        fields[name] = np.full(
+            shape, np.nan if name in ("innovations", "surprises") else 0, sample.dtype
+        )
         for part, start in zip(parts, ends, strict=False):
             fields[name][start:][tuple(map(slice, part.shape))] = part
     learned = {name: np.concatenate([t.learned[name] for t in tracks]) for name in first.learned}

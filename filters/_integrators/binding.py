@@ -21,6 +21,7 @@ from ssm.filters._integrators.transform import (
     linearize,
     sum_over_points,
 )
+from ssm.filters._integrators.winding import new_winding, wind
 
 POINT_LIMIT = 250_000
 VALUE_LIMIT = 50_000_000
@@ -68,7 +69,9 @@ def new_transform(
     else:
         unit = np.eye(size if by_kernel else size + width, size)
         weights = np.ones(len(unit))
-    evaluation = new_evaluation(max(len(unit), 4 * size + 1), size, width)
+    rows = max(len(unit), 4 * size + 1)
+    winds = not (inputs.flat or outputs.flat) and (by_points or not by_kernel)
+    evaluation = new_evaluation((1 + winds) * rows, size, width)
     transform = Transform(
         integrate=Hook.nothing(),
         function=bind(model, method, evaluation),
@@ -82,7 +85,9 @@ def new_transform(
         mean=Matrix(1, size),
         root=Matrix(size, size),
         centre=Matrix(1, width),
-        spread=Matrix(len(unit), width),
+        spread=Matrix(rows, width).fill(np.zeros((len(unit), width))),
+        moves=Matrix(rows, size),
+        winding=Hook.to(wind, new_winding(rows, size, width)) if winds else Hook.nothing(),
     )
     if by_points:
         points = Points(mean_weights=Matrix.of(mean_weights), shift=Matrix(1, width))
@@ -132,9 +137,19 @@ def _by_moments(integrator: Any, transform: Transform) -> None:
 
     centre = raw(mean[None])[0]
 
+    def wound(states: Array) -> Array:
+        transform.moves.fill(np.vstack([mean, states]) - mean)
+        transform.winding.run(transform)
+        values: Array = centre + transform.spread.array[1:]
+        return values
+
     def function(states: Array) -> Array:
         """The model, with its angles made continuous around their value at the mean."""
         states = returned(states, (len(states), len(mean)), "the points of the integrator")
+        if transform.winding.code:
+            return np.vstack(
+                [wound(states[i : i + capacity - 1]) for i in range(0, len(states), capacity - 1)]
+            )
         values = np.vstack([raw(states[i : i + capacity]) for i in range(0, len(states), capacity)])
         return continued(values, centre, angles.tolist())
 

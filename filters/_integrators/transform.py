@@ -30,6 +30,10 @@ class Transform(Struct):
     root: Matrix
     centre: Matrix
     spread: Matrix
+    moves: Matrix
+    """The offsets from the mean at which the model is evaluated."""
+    winding: Hook
+    """For a model from angles to angles, it sets the `spread` to the offsets that `moves` cause."""
 
 
 @kernel
@@ -57,16 +61,20 @@ def expect_with_root(transform: Transform, mean: Matrix, root: Matrix) -> None:
 
 
 @kernel
-def _offsets(transform: Transform, out: Matrix) -> None:
-    """Evaluate the points; set `centre` to the first value and `out` to the offsets from it.
+def evaluate_moves(transform: Transform, moves: Matrix) -> None:
+    """Evaluate the model at mean ⊞ each move. The first move is 0, and its value the `centre`."""
+    evaluation = transform.evaluation
+    plus(transform.inputs, transform.mean, moves, evaluation.states)
+    call(transform.function, evaluation)
+    for j in range(evaluation.values.cols):
+        transform.centre[j] = evaluation.values[0, j]
 
-    Offsets keep large coordinates exact.
-    """
-    values = transform.evaluation.values
-    call(transform.function, transform.evaluation)
-    for j in range(values.cols):
-        transform.centre[j] = values[0, j]
-    minus_rows(transform.outputs, values, transform.centre, out)
+
+@kernel
+def _offsets(transform: Transform, out: Matrix) -> None:
+    """outₚ = f(mean ⊞ moveₚ) ⊟ f(mean). Offsets keep large coordinates exact."""
+    evaluate_moves(transform, transform.moves)
+    minus_rows(transform.outputs, transform.evaluation.values, transform.centre, out)
 
 
 class Points(Struct):
@@ -77,10 +85,12 @@ class Points(Struct):
 @Entry
 def sum_over_points(points: Points, transform: Transform) -> None:
     """xₚ = mean ⊞ rootᵀ zₚ; E f = Σ wₚ f(xₚ); δₚ = f(xₚ) ⊟ E f. The first zₚ is 0."""
-    states, spread = transform.evaluation.states, transform.spread
-    multiply(transform.unit, transform.root, states)
-    plus(transform.inputs, transform.mean, states, states)
-    _offsets(transform, spread)
+    spread = transform.spread
+    multiply(transform.unit, transform.root, transform.moves)
+    if transform.winding.code:
+        call(transform.winding, transform)
+    else:
+        _offsets(transform, spread)
     multiply(points.mean_weights, spread, points.shift)
     add_to_rows(spread, -1.0, points.shift, spread)
     plus(transform.outputs, transform.centre, points.shift, transform.centre)
@@ -100,9 +110,9 @@ def _differentiate(tangent: Tangent, transform: Transform) -> None:
     Fourth order allows a long step, which is what survives the rounding of large coordinates.
     h is a power of two, so that x + h is exact.
     """
-    states, mean, offsets = transform.evaluation.states, transform.mean, tangent.offsets
+    moves, mean, offsets = transform.moves, transform.mean, tangent.offsets
     size = mean.cols
-    fill(states, 4 * size + 1, size, 0.0)
+    fill(moves, 4 * size + 1, size, 0.0)
     for i in range(size):
         variance = 0.0
         for k in range(i + 1):
@@ -110,9 +120,8 @@ def _differentiate(tangent: Tangent, transform: Transform) -> None:
         step = max(1e-2 * min(math.sqrt(variance), 1.0), 1e-9 * abs(mean[i]), 1e-100)
         step = math.ldexp(1.0, math.frexp(step)[1])
         for k, multiple in enumerate((1.0, -1.0, 2.0, -2.0)):
-            states[4 * i + 1 + k, i] = multiple * step
+            moves[4 * i + 1 + k, i] = multiple * step
         tangent.steps[i] = step
-    plus(transform.inputs, mean, states, states)
     _offsets(transform, offsets)
     for i in range(size):
         row = 4 * i + 1
@@ -129,7 +138,7 @@ def _differentiate(tangent: Tangent, transform: Transform) -> None:
 def linearize(tangent: Tangent, transform: Transform) -> None:
     """E f = f(mean), and spread = root Jᵀ."""
     if tangent.jacobian.code:
-        copy(transform.mean, transform.evaluation.states)
+        fill(transform.moves, 1, transform.mean.cols, 0.0)
         _offsets(transform, tangent.offsets)
         call(tangent.jacobian, transform.evaluation)
         copy(transform.evaluation.values, tangent.slope)

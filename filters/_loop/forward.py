@@ -126,6 +126,7 @@ def _record(screening: Screening, step: UpdateStep, results: Matrix, row: int) -
     results[row, column.ITERATIONS] = decisions.iterations
     results[row, column.CONVERGED] = decisions.converged
     start = decisions_start(posterior.mean.cols, width)
+    write_row(screening.surprises, results, row, start - 2 * width)
     write_row(screening.innovations, results, row, start - width)
     write_decisions(screening, decisions, results, row, start)
 

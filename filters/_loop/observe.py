@@ -2,7 +2,6 @@
 
 import math
 
-from ssm.core.algebra.linalg import fill
 from ssm.core.algebra.space import Space, restrict
 from ssm.core.errors import FilterError
 from ssm.core.native import Entry, Indices, Matrix, Struct, kernel
@@ -42,7 +41,7 @@ class Screening(Struct):
     innovations: Matrix
     predicted: Matrix
     surprises: Matrix
-    """For each slot: e, U and e / √(U + R). The first is NaN for a missing channel."""
+    """For each slot: e, U and e / √(U + R). The first and last are NaN for a missing channel."""
 
 
 class Observer(Struct):
@@ -159,10 +158,10 @@ def observe(observer: Observer, observation: Observation) -> None:
     projection, sensing = observer.projection, observer.projection.sensing
     width, present, observation.time = reading.values.cols, 0, prediction.time
     observation.jacobian.rows = 0
-    fill(screening.surprises, 1, width, 0.0)
     for slot in range(width):
         usable = not math.isnan(reading.values[slot])
-        screening.usable[slot], screening.innovations[slot] = usable, 0.0 if usable else math.nan
+        screening.usable[slot] = usable
+        screening.innovations[slot] = screening.surprises[slot] = 0.0 if usable else math.nan
         present += usable
     if present:
         expect(sensing, prediction.mean, prediction.cov)

@@ -7,8 +7,8 @@ from ssm.filters._conditioning.step import Decisions
 from ssm.filters._loop.observe import Reading, Screening
 
 TIME, LOG_LIKELIHOOD, NIS, ITERATIONS, CONVERGED, LOCKED_OUT, INFLATION, MEAN = range(8)
-"""The first columns of a row. Then come the mean, the covariance, each slot's innovation, outlier
-and weight, the faults, and what was learned."""
+"""The first columns of a row. Then come the mean, the covariance, each slot's surprise,
+innovation, outlier and weight, the faults, and what was learned."""
 
 
 class Table(Struct):
@@ -81,7 +81,7 @@ def write_state(mean: Matrix, cov: Matrix, results: Matrix, row: int) -> None:
 @kernel
 def decisions_start(size: int, width: int) -> int:
     """The column of the first outlier, for a state of `size` and `width` slots."""
-    return MEAN + size * (size + 1) + width
+    return MEAN + size * (size + 1) + 2 * width
 
 
 @kernel

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ssm.core.binding.sources import NoiseParts
 from ssm.core.native import Hook
 from ssm.core.support.checks import Array
 from ssm.core.support.values import Value
@@ -20,6 +21,7 @@ class UpdateContext(NamedTuple):
     """What an update may know before any reading: the sensor, and what it will work on."""
 
     covariance: Array
+    noise_parts: NoiseParts | None
     sources: Array
     strays: NDArray[np.intp]
     """The channels that need a fault source of their own."""
@@ -45,6 +47,8 @@ class BoundUpdate(NamedTuple):
     memory: Array = np.zeros((0, 0))
     fault_columns: int = 0
     """The room that a row needs for its sources' fault probabilities, and what follows them."""
+    retune: Callable[[Array], object] | None = None
+    """Takes the R of another sensor with the same fault sources, if the update depends on it."""
 
 
 class BuiltInUpdate(Value, RobustUpdate):

@@ -29,6 +29,13 @@ def _flags(value: ArrayLike, name: str = "") -> NDArray[np.bool_]:
     return as_array(value, name).astype(bool)
 
 
+def _complete_surprises(result: Any, innovations: Array) -> None:
+    """A result that was built or saved without them has them unknown."""
+    given = result.surprises
+    unknown = np.full(np.shape(innovations), np.nan)
+    vars(result)["surprises"] = unknown if given is None else as_array(given, "surprises")
+
+
 @top_level
 @attrs.frozen(slots=False, kw_only=True, repr=False)
 class Step(Value):
@@ -47,6 +54,14 @@ class Step(Value):
     converged: bool
     locked_out: bool
     learned: dict[str, float] = attrs.field(eq=contents)
+    surprises: Array = attrs.field(default=None, eq=False)
+
+    def __attrs_post_init__(self) -> None:
+        _complete_surprises(self, self.innovation)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _complete_surprises(self, self.innovation)
 
     @property
     def state(self) -> Gaussian:
@@ -73,6 +88,9 @@ class Track(Value):
     means, covs : (T, n) and (T, n, n) ndarray
     innovations : (T, m) ndarray
         Reading minus prediction. NaN where the channel was missing.
+    surprises : (T, m) ndarray
+        The innovation in standard deviations under the nominal noise, whatever the update decided.
+        This, and not `nis`, says how far off a rejected reading was.
     outliers : (T, m) ndarray
         The belief, from 0 to 1, that the channel was an outlier. 0 where it was missing.
     weights : (T, m) ndarray
@@ -108,11 +126,17 @@ class Track(Value):
     learned: dict[str, Array] = attrs.field(factory=dict, eq=contents)
     names: tuple[str, ...] = attrs.field(converter=tuple[str, ...])
     angles: tuple[int, ...] = ()
+    surprises: Array = attrs.field(default=None, eq=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _complete_surprises(self, self.innovations)
 
     def __attrs_post_init__(self) -> None:
+        _complete_surprises(self, self.innovations)
         steps, size, channels = len(self.times), len(self.names), self.innovations.shape[-1:]
         trailing = {"means": (size,), "covs": (size, size), "faults": self.faults.shape[-1:]}
-        trailing |= dict.fromkeys(("innovations", "outliers", "weights"), channels)
+        trailing |= dict.fromkeys(("innovations", "surprises", "outliers", "weights"), channels)
         for name, array in (self._arrays() | self.learned).items():
             if array.shape != (expected := (steps, *trailing.get(name, ()))):
                 raise ValueError(f"{name} has shape {array.shape}, but must have {expected}")

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ssm.core.binding.sources import source_units
+from ssm.core.binding.sources import NoiseParts, source_units
 from ssm.core.gaussian_sum import GaussianSumNoise, tabulate
 from ssm.core.native import Hook, Indices, Matrix
+from ssm.core.support.checks import Array
 from ssm.filters._conditioning.cavity import new_cavity
 from ssm.filters._updates.base import BoundUpdate, UpdateContext
 from ssm.filters._updates.gaussian_sum.chain import first_memory, new_chain
@@ -19,9 +20,16 @@ def bind_gaussian_sum(noise: GaussianSumNoise, context: UpdateContext) -> BoundU
     # A stray channel fails only in passing, and one channel alone is on no loop.
     strays = context.strays if width > 1 and table.shares[:, table.lasting :].any() else []
     own = np.zeros(len(context.covariance))
-    own[strays] = np.sqrt(np.diagonal(context.covariance))[strays]
-    effects = context.sources * source_units(context.covariance, context.sources)
-    sources = new_sources(effects, own, width)
+    own[strays] = 1.0
+    sources = new_sources(context.sources, own, width)
+    entries = sources.values.vector.copy()
+
+    def in_units(covariance: Array, parts: NoiseParts | None = None) -> None:
+        deviations = np.sqrt(np.diagonal(covariance)[strays])
+        units = np.concatenate([source_units(covariance, context.sources, parts), deviations])
+        sources.values.fill(entries * units[sources.columns.vector])
+
+    in_units(context.covariance, context.noise_parts)
     most, count = len(sources.effects.array), table.shares.shape[1]
     passing = np.arange(count) >= table.lasting
 
@@ -52,4 +60,5 @@ def bind_gaussian_sum(noise: GaussianSumNoise, context: UpdateContext) -> BoundU
         {"fault_probability": float((table.shares * table.faulty).sum(axis=1).mean())},
         first_memory(table),
         fault_columns=declared + SITE_COLUMNS * most,
+        retune=in_units,
     )

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from ssm.core.algebra.linalg import (
     cholesky,
     copy,
@@ -14,6 +16,7 @@ from ssm.core.algebra.linalg import (
     whiten,
 )
 from ssm.core.algebra.space import take_back
+from ssm.core.binding.sources import MEAN, STD, Faults
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel
 from ssm.core.support.checks import Array
 from ssm.filters._conditioning.kalman import Gain
@@ -28,7 +31,6 @@ from ssm.filters._updates.mixture.beam import (
     search,
     trace_back,
 )
-from ssm.models._faults import MEAN, STD, Faults
 
 TAIL = 4.0
 """A fault more than this many deviations from the slab's mean gets a slab as wide as itself."""
@@ -68,7 +70,9 @@ class Mixture(Struct):
 def new_mixture(
     effects: Array, hooks: tuple[Hook, Hook], hypotheses: int, context: UpdateContext
 ) -> Mixture:
-    sources, width, size = effects.shape[1], context.width, context.size
+    """Allocate for the most sources that one reading can involve, and one spare to list them."""
+    width, size = context.width, context.size
+    sources = min(effects.shape[1], width * int(np.count_nonzero(effects, axis=1).max()) + 1)
 
     def each(rows: int, *names: str) -> dict[str, Any]:
         return {name: Matrix(rows, sources + 1) for name in names}

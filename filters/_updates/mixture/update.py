@@ -1,20 +1,21 @@
 """The mixture update: a weighted average over which sources are at fault."""
 
+import functools
 from typing import Any
 
 import attrs
 import numpy as np
 
-from ssm.core.binding.sources import source_units
+from ssm.core.binding.sources import LEARNED, NoiseParts, source_units
 from ssm.core.gaussian_sum import GaussianSumNoise
 from ssm.core.native import Hook, Matrix
-from ssm.core.support.checks import counted
+from ssm.core.support.checks import Array, counted
 from ssm.filters._conditioning.cavity import new_cavity
 from ssm.filters._updates.base import BoundUpdate, BuiltInUpdate, UpdateContext
 from ssm.filters._updates.gaussian_sum.binding import bind_gaussian_sum
 from ssm.filters._updates.mixture.revision import Revision, replay, revisit
 from ssm.filters._updates.mixture.step import mix, new_mixture
-from ssm.models._faults import LEARNED, FaultNoise
+from ssm.models import FaultNoise
 
 
 def _check_noise(update: Any, field: Any, noise: Any) -> None:
@@ -55,10 +56,18 @@ class MixtureUpdate(BuiltInUpdate):
     def _hook(self, context: UpdateContext) -> BoundUpdate:
         if isinstance(self.noise, GaussianSumNoise):
             return bind_gaussian_sum(self.noise, context)
-        own = np.arange(len(context.sources))[:, None] == context.strays
-        effects = np.hstack([context.sources, own])
-        effects *= source_units(context.covariance, effects)
-        width, sources = context.width, effects.shape[1]
+        declared, strays = context.sources.shape[1], context.strays
+        width, sources = context.width, declared + len(strays)
+
+        def in_units(effects: Array, covariance: Array, parts: NoiseParts | None = None) -> Array:
+            """Fill in D, with a column for each stray channel, in each source's own unit."""
+            effects[:, :declared] = context.sources
+            effects[strays, np.arange(declared, sources)] = 1.0
+            effects *= source_units(covariance, effects, parts)
+            return effects
+
+        effects = np.zeros((len(context.sources), sources))
+        in_units(effects, context.covariance, context.noise_parts)
         hooks = self.noise._hooks(context.sources, len(context.strays))
         mixture = new_mixture(effects, hooks, self.hypotheses, context)
         mixture.declared = context.sources.shape[1]
@@ -77,5 +86,10 @@ class MixtureUpdate(BuiltInUpdate):
 
         learned = {name: getattr(self.noise, name) for name in LEARNED}
         return BoundUpdate(
-            correct, hindsight, learned, self.noise._memory(sources), fault_columns=2 * sources
+            correct,
+            hindsight,
+            learned,
+            self.noise._memory(sources),
+            fault_columns=2 * sources,
+            retune=functools.partial(in_units, mixture.all_effects.array),
         )

@@ -77,19 +77,40 @@ def minus(space: Space, point: Matrix, origin: Matrix, out: Matrix) -> None:
 
 
 @kernel
-def minus_rows(space: Space, points: Matrix, origin: Matrix, out: Matrix) -> None:
-    """outₚ = pointₚ ⊟ origin for each row p.
+def _is_wrapped(space: Space, offsets: Matrix, j: int) -> bool:
+    """Whether column j may be out by whole turns. Not if it spans more than one turn."""
+    low, high = 0.0, 0.0
+    for row in range(offsets.rows if space.kinds[j] == ANGLE else 0):
+        low, high = min(low, offsets[row, j]), max(high, offsets[row, j])
+    return space.kinds[j] == ANGLE and high - low <= math.tau
 
-    An angle that spans more than a turn was not wrapped by the model, so it is right as it is.
-    """
+
+@kernel
+def minus_rows(space: Space, points: Matrix, origin: Matrix, out: Matrix) -> None:
+    """outₚ = pointₚ ⊟ origin for each row p. An angle that the model did not wrap stays so."""
     add_to_rows(points, -1.0, origin, out)
     for j in range(0 if space.flat else out.cols):
-        if space.kinds[j] == ANGLE:
-            low, high = 0.0, 0.0
-            for row in range(out.rows):
-                low, high = min(low, out[row, j]), max(high, out[row, j])
-            for row in range(out.rows if high - low <= math.tau else 0):
-                out[row, j] = _wrap(out[row, j])
+        for row in range(out.rows if _is_wrapped(space, out, j) else 0):
+            out[row, j] = _wrap(out[row, j])
+
+
+@kernel
+def minus_near(space: Space, points: Matrix, origin: Matrix, guesses: Matrix, out: Matrix) -> None:
+    """As `minus_rows`, but by the way round that is nearest each row's guess."""
+    add_to_rows(points, -1.0, origin, out)
+    for j in range(out.cols):
+        for row in range(out.rows if _is_wrapped(space, out, j) else 0):
+            out[row, j] -= math.tau * math.floor((out[row, j] - guesses[row, j]) / math.tau + 0.5)
+
+
+@kernel
+def most_turns(space: Space, offsets: Matrix) -> float:
+    """The largest rotation in any row, in turns."""
+    most = 0.0
+    for j in range(offsets.cols):
+        for row in range(offsets.rows if space.kinds[j] == ANGLE else 0):
+            most = max(most, abs(offsets[row, j]) / math.tau)
+    return most
 
 
 def normalized(points: Array, angles: Sequence[int]) -> Array:

@@ -11,7 +11,7 @@ from ssm.core.binding.methods import (
     has_control_parameter,
     is_built_in,
 )
-from ssm.core.support.checks import Array, as_indices, as_matrix
+from ssm.core.support.checks import Array, as_indices, as_matrix, finite
 
 
 def require_methods(component: Any, name: str, *methods: str) -> None:
@@ -36,7 +36,10 @@ def state_size(dynamics: Any) -> int:
 
 
 def nominal_covariance(sensor: Any) -> Array:
-    covariance = covariance_from(sensor, "covariance")
+    if is_built_in(sensor, "measure", "covariance"):  # Its parts were checked when it was made.
+        covariance = finite(sensor.covariance(), f"the covariance of {type(sensor).__name__}")
+    else:
+        covariance = covariance_from(sensor, "covariance")
     if is_built_in(sensor, "measure") and len(covariance) != sensor._channels:
         raise ValueError(
             f"{type(sensor).__name__}.covariance has shape {covariance.shape}, "

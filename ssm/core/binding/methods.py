@@ -10,6 +10,7 @@ import numpy as np
 from ssm.core.errors import ModelError
 from ssm.core.native import Hook, Matrix, Struct, python_hook
 from ssm.core.support.checks import Array, as_array, as_covariance
+from ssm.core.support.parallel import stop_if_abandoned
 
 
 class Evaluation(Struct):
@@ -93,6 +94,7 @@ def as_states(value: Any) -> Array:
 
 def call_user(component: Any, method: str, *arguments: Any) -> Any:
     """Call a component's method, and name it if it raises."""
+    stop_if_abandoned()
     try:
         return getattr(component, method)(*arguments)
     except ModelError:

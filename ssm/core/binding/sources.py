@@ -1,14 +1,49 @@
-"""What follows from a sensor's fault sources alone."""
+"""A sensor's fault sources: what the mixture update and its noise model share."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ssm.core.native import Indices, Matrix, Struct
 from ssm.core.support.checks import Array
 
+LEARNED = ("fault_probability", "fault_mean", "fault_std", "persistence")
+PROBABILITY, MEAN, STD, PERSISTENCE = range(4)
+NoiseParts = tuple[Array, Array]
+"""R = diag(d) + F Fᵀ, as a positive d and a narrow F."""
 
-def source_units(covariance: Array, sources: Array) -> Array:
-    """Return 1 / √(Dᵀ R⁻¹ D)ⱼⱼ: how well one reading could measure each source's fault."""
-    precisions = (sources * np.linalg.solve(covariance, sources)).sum(axis=0)
+
+class Faults(Struct):
+    """The job of a fault model, over the `sources` that a reading involves.
+
+    `expect` sets each one's prior. `learn` reads the posterior chance, E o and E o², and updates
+    `next_memory`. Sizes are in each source's own unit.
+    """
+
+    sources: Indices
+    rates: Matrix
+    prior_chances: Matrix
+    chances: Matrix
+    means: Matrix
+    squares: Matrix
+    memory: Matrix
+    next_memory: Matrix
+    learned: Matrix
+
+
+def source_units(covariance: Array, sources: Array, parts: NoiseParts | None = None) -> Array:
+    """Return 1 / √(Dᵀ R⁻¹ D)ⱼⱼ: how well one reading could measure each source's fault.
+
+    Given the `parts` of R, Woodbury's identity avoids solving with all of it.
+    """
+    if parts is None:
+        precisions = (sources * np.linalg.solve(covariance, sources)).sum(axis=0)
+    else:
+        own, shared = parts
+        weighted = shared.T / own
+        pulls = weighted @ sources
+        inner = np.eye(len(weighted)) + weighted @ shared
+        precisions = np.einsum("i,ij,ij->j", 1 / own, sources, sources)
+        precisions -= (pulls * np.linalg.solve(inner, pulls)).sum(axis=0)
     units: Array = 1 / np.sqrt(np.where(precisions > 0, precisions, 1.0))
     return units
 

@@ -100,6 +100,9 @@ def as_covariance(value: Any, name: str) -> Array:
 
 def is_invertible(covariance: Array) -> bool:
     """Whether a covariance is positive definite, whatever the units of its components."""
+    variances = np.count_nonzero(covariance.diagonal())
+    if np.count_nonzero(covariance) == variances:
+        return bool(variances == len(covariance))
     return bool(np.linalg.eigvalsh(_correlation(covariance))[0] > 1e-11)
 
 

@@ -1,15 +1,38 @@
 """Spreading independent tasks over threads, processes or a cluster."""
 
+import functools
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from ssm.core.support.checks import check_count
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+
+class _Worker(threading.local):
+    abandoned: threading.Event | None = None
+
+
+_worker = _Worker()
+
+
+def stop_if_abandoned() -> None:
+    """End a worker thread's task once nobody waits for it. Only the main thread sees a Ctrl-C."""
+    if _worker.abandoned and _worker.abandoned.is_set():
+        raise CancelledError
+
+
+def _until(abandoned: threading.Event, function: Callable[[Task], Result], task: Task) -> Result:
+    _worker.abandoned = abandoned
+    try:
+        return function(task)
+    finally:
+        _worker.abandoned = None
 
 
 def worker_count(workers: int | None, executor: Any = None) -> int:
@@ -40,6 +63,9 @@ def map_in_order(
     # Dask would otherwise hash every task, to share the results of equal ones.
     options = {"pure": False} if hasattr(executor, "nthreads") else {}
     pending: deque[Any] = deque()
+    abandoned = threading.Event()
+    if isinstance(executor, ThreadPoolExecutor):
+        function = functools.partial(_until, abandoned, function)
     try:
         for task in tasks:
             pending.append(executor.submit(function, task, **options))
@@ -48,5 +74,6 @@ def map_in_order(
         while pending:
             yield pending.popleft().result()
     finally:
+        abandoned.set()
         for future in pending:
             future.cancel()
