@@ -23,16 +23,16 @@ from ssm.core.support.publishing import top_level
 from ssm.core.support.values import Value
 from ssm.core.track import Track
 from ssm.core.update import RobustUpdate
-from ssm.filters._engine.batch import Batch, as_start, from_arrays, from_measurement, from_sparse
-from ssm.filters._engine.engine import Engine
+from ssm.filters._engine.batch import as_start, from_arrays, from_sparse
 from ssm.filters._engine.many import Record, run_records
 from ssm.filters._engine.pairing import pair
 from ssm.filters._engine.pool import Pool
 from ssm.filters._engine.run import Run
+from ssm.filters._fusion.record import process_measurements
 from ssm.filters._integrators.binding import checked_rule
 from ssm.filters._integrators.rules import SigmaPoints, Unscented
 from ssm.filters._slow.binding import as_slow_errors, slow_effects
-from ssm.filters._stream import Stream, sensor_key
+from ssm.filters._stream import Stream
 
 Readings = ArrayLike | SparseReadings | Sequence[Measurement]
 
@@ -221,25 +221,15 @@ class Filter(Value):
                 raise ValueError(
                     "times and controls must be left out: Measurements carry their own"
                 )
-            batches = self._batches(engine, readings)
-        elif sparse:
-            batch = from_sparse(self, engine.covariance, readings, times, start, controls)
-            batches = [(engine, batch)]
+            track = process_measurements(self, engine, prior, readings, start, progress, smooth)
         else:
-            batch = from_arrays(self.dynamics, engine.channels, readings, times, start, controls)
-            batches = [(engine, batch)]
-        run = Run(prior, start, batches, progress)
-        track = (run.smooth() if smooth else run.filter()).track()
+            if sparse:
+                batch = from_sparse(self, engine.covariance, readings, times, start, controls)
+            else:
+                batch = from_arrays(
+                    self.dynamics, engine.channels, readings, times, start, controls
+                )
+            run = Run(prior, start, [(engine, batch)], progress)
+            track = (run.smooth() if smooth else run.filter()).track()
         self._pool.give_back(signature, engine)
         return track
-
-    def _batches(self, own: Engine, items: Sequence[Measurement]) -> list[tuple[Engine, Batch]]:
-        if not all(isinstance(item, Measurement) for item in items):
-            raise TypeError("readings mixes Measurements with other things; give only one kind")
-        engines, batches = {sensor_key(self.sensor): own}, []
-        for item in sorted(items, key=lambda item: item.time):
-            sensor = self.sensor if item.sensor is None else item.sensor
-            key = sensor_key(sensor)
-            engine = engines.get(key) or engines.setdefault(key, Engine(self, sensor))
-            batches.append((engine, from_measurement(self, sensor, engine.channels, item)))
-        return batches

@@ -27,6 +27,11 @@ class BuiltInDynamics(Value, DynamicsModel):
     def _takes_control(self) -> bool:
         return False
 
+    @property
+    def _discrete(self) -> bool:
+        """Whether a control acts the same in a step of any length."""
+        return False
+
     def _check_control(self, size: int) -> None:
         """Refuse a control input of `size` components, unless it would take effect."""
         raise ValueError(

@@ -63,6 +63,10 @@ class LinearDynamics(BuiltInDynamics):
     def _takes_control(self) -> bool:
         return self.control is not None
 
+    @property
+    def _discrete(self) -> bool:
+        return True
+
     def _check_control(self, size: int) -> None:
         if self.control is None:
             raise ValueError("control was given, but LinearDynamics has no matrix control=B for it")

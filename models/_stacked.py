@@ -6,6 +6,7 @@ import attrs
 
 from ssm.core.binding.describe import (
     declared,
+    is_discrete,
     require_methods,
     state_names,
     state_size,
@@ -72,6 +73,10 @@ class StackedDynamics(BuiltInDynamics):
     @property
     def _takes_control(self) -> bool:
         return any(map(takes_control, self.parts))
+
+    @property
+    def _discrete(self) -> bool:
+        return all(map(is_discrete, filter(takes_control, self.parts)))
 
     def _check_control(self, size: int) -> None:
         takers = [part for part in self.parts if takes_control(part)]

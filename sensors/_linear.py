@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ssm.core.binding.affine import affine_hook
+from ssm.core.binding.affine import affine_hook, replace_matrix
 from ssm.core.binding.methods import Evaluation, is_built_in
 from ssm.core.native import Hook
 from ssm.core.support import fields
@@ -53,6 +53,18 @@ class LinearSensor(BuiltInSensor):
         copies = (np.abs(self.matrix[:, list(state_angles)]) == 1).any(axis=1)
         alone = np.count_nonzero(self.matrix, axis=1) == 1
         return list(map(int, np.flatnonzero(copies & alone & is_built_in(self, "measure"))))
+
+    def _form(self, state_angles: tuple[int, ...]) -> Any:
+        """Equal for sensors that declare the same but for R; None if that is not known."""
+        if type(self) is not LinearSensor:
+            return None
+        return self.matrix.shape, self.angles, *(state_angles and self._angles_given(state_angles))
+
+    def _take_over(self, hook: Hook) -> bool:
+        """Reuse the hook of another sensor of this class and shape, and return whether it could."""
+        if type(self) is LinearSensor:
+            replace_matrix(hook, self.matrix)
+        return type(self) is LinearSensor
 
     def _check_state(self, size: int, dynamics: Any = None) -> None:
         if self.matrix.shape[1] != size:

@@ -15,7 +15,7 @@ from ssm.filters._conditioning.step import new_update_step
 from ssm.filters._engine.pairing import Pairing, pair
 from ssm.filters._engine.python_update import PythonUpdate
 from ssm.filters._engine.results import Layout
-from ssm.filters._integrators.binding import new_transform
+from ssm.filters._integrators.binding import new_transform, rebind
 from ssm.filters._loop.forward import Pipeline, Recovery
 from ssm.filters._loop.lockout import Inflation, Watch, inflate
 from ssm.filters._loop.observe import Observer, new_reading, new_screening, observe
@@ -81,7 +81,6 @@ class Assembly:
             screening=new_screening(context.width),
         )
         inflation = Inflation(sensing=sensing, stretch=Matrix(1, context.size))
-        geometry = getattr(sensing.function.settings, "geometry", None)
         slow = self._new_sensitivity(tracker, sensor, pairing, motion)
         return Pipeline(
             slow=Hook.to(carry_slow_errors, slow) if slow else Hook.nothing(),
@@ -89,7 +88,7 @@ class Assembly:
             predict=Hook.to(predict, motion),
             motion=motion,
             forecast=self.forecast,
-            anchors=geometry.anchors if geometry and is_built_in(sensor, "measure") else Matrix(),
+            anchors=_anchors(sensor, sensing.function) or Matrix(),
             observe=Hook.to(observe, observer),
             observer=observer,
             correct=self._refitted(self.update.correct),
@@ -116,6 +115,16 @@ class Assembly:
             return None
         effects = effects if own else np.zeros((len(pairing.covariance) + 1, len(rates)))
         return new_sensitivity(motion.moving, self.forecast, effects, rates, self.context.width)
+
+    def rebind(self, sensor: Any, dynamics: Any) -> None:
+        sensing, motion = self.context.projection.sensing, self.pipeline.motion
+        rebind(sensing, sensor, "measure")
+        if self.extent:
+            locate(self.extent, sensor.anchors, sensor._position)
+            self.pipeline.anchors = _anchors(sensor, sensing.function) or Matrix()
+        if dynamics is not None:
+            rebind(motion.moving, dynamics, "propagate")
+            motion.process_noise = bind(dynamics, "process_noise", motion.noise)
 
     def _refitted(self, correct: Hook) -> Hook:
         """Wrap an update in the further linearisations asked for, and in the search."""
@@ -151,6 +160,11 @@ class Assembly:
             revisit=revisit,
             replay=self._refitted(replay) if hooks else replay,
         )
+
+
+def _anchors(sensor: Any, measure: Hook) -> Matrix | None:
+    geometry = getattr(measure.settings, "geometry", None)
+    return geometry.anchors if geometry and is_built_in(sensor, "measure") else None
 
 
 def _new_context(

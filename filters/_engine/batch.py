@@ -1,6 +1,7 @@
 """The inputs of a run, checked and laid out for the kernels."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,22 +73,31 @@ def from_arrays(
             f"readings has shape {given.shape}, but a sensor of {channels} channels needs "
             f"(T, {channels}); mark a missing channel with NaN"
         )
-    times, controls = (
-        as_times(times, len(values), start),
-        as_controls(dynamics, controls, len(values)),
+    times = as_times(times, len(values), start)
+    return Batch(times, np.ascontiguousarray(values), as_controls(dynamics, controls, times))
+
+
+def ignore_control() -> None:
+    warnings.warn(
+        "readings of one time have different controls, and only the first has time to act; "
+        "give them all the control of that time",
+        RuntimeWarning,
+        stacklevel=2,
     )
-    return Batch(times, np.ascontiguousarray(values), controls)
 
 
-def as_controls(dynamics: Any, controls: Any, steps: int) -> Array | None:
+def as_controls(dynamics: Any, controls: Any, times: Array) -> Array | None:
     if controls is None:
         return None
-    rows = np.ascontiguousarray(_as_rows(finite(controls, "controls"), None))
+    rows, steps = np.ascontiguousarray(_as_rows(finite(controls, "controls"), None)), len(times)
     if rows.ndim != 2 or len(rows) != steps:
         raise ValueError(
             f"controls has shape {rows.shape}, but must have ({steps}, c), one row for each reading"
         )
     check_control(dynamics, rows.shape[1])
+    tied = np.flatnonzero(times[1:] == times[:-1])
+    if len(tied) and (rows[tied] != rows[tied + 1]).any():
+        ignore_control()
     return rows
 
 
@@ -138,10 +148,11 @@ def from_sparse(
         cells = np.arange(steps)[:, None], order
         values, channels = values[cells], channels[cells]
         variances, anchors = (None if a is None else a[cells] for a in (variances, anchors))
+    times = as_times(times, steps, start)
     return Batch(
-        as_times(times, steps, start),
+        times,
         values,
-        as_controls(tracker.dynamics, controls, steps),
+        as_controls(tracker.dynamics, controls, times),
         channels=channels,
         variances=variances,
         anchors=None if anchors is None else anchors.reshape(steps, math.prod(anchors.shape[1:])),
@@ -149,14 +160,17 @@ def from_sparse(
     )
 
 
-def from_measurement(tracker: Any, sensor: Any, channels: int, item: Measurement) -> Batch:
+def from_measurement(
+    tracker: Any, sensor: Any, channels: int, item: Measurement, control: Array | None
+) -> Batch:
+    """`control` is the one in force, which may be that of a later reading."""
     if len(item.reading) != channels:
         raise ValueError(
             f"reading at t={item.time:g} has shape {item.reading.shape}, but "
             f"{type(sensor).__name__} gives ({channels},); mark a missing channel with NaN"
         )
-    if item.control is not None:
-        check_control(tracker.dynamics, item.control.size)
+    if control is not None:
+        check_control(tracker.dynamics, control.size)
     if item.noise is not None:
         check_noise(tracker.update, item.noise, f"noise at t={item.time:g}")
     if item.anchors is not None:
@@ -169,7 +183,7 @@ def from_measurement(tracker: Any, sensor: Any, channels: int, item: Measurement
     return Batch(
         np.array([item.time]),
         item.reading[None],
-        controls=None if item.control is None else item.control[None],
+        controls=None if control is None else control[None],
         noise=item.noise,
         anchors=None if item.anchors is None else item.anchors.reshape(1, -1),
     )

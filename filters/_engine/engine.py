@@ -50,7 +50,8 @@ class Engine:
         self.parts = {"sensor": sensor} | {
             name: getattr(tracker, name) for name in ("dynamics", "integrator", "update")
         }
-        self.covariance = pairing.covariance
+        self.pairing, self.covariance = pairing, pairing.covariance
+        self.edits: Any = None  # A stream's watch on the user's models.
         self.assembly = assembly = Assembly(tracker, sensor, pairing, self.width)
         self.pipeline, self.layout = assembly.pipeline, assembly.layout
         self.python, self.estimate = assembly.python, assembly.forecast.belief
@@ -74,20 +75,27 @@ class Engine:
         empty: dict[str, Any] = {name: Matrix() for name in names}
         self.table = Table(**empty, channels=Indices())
         self._first_anchors = self.pipeline.anchors.array.copy()
-        self._plain = True
+        self._plain, self._holds_one = True, False
+        self._one = Batch(np.zeros(1), np.zeros((1, self.width))), np.zeros((1, self.layout.length))
+        # Views that last, since making one takes as long as copying it.
+        watch, estimate = self.pipeline.watch, self.estimate
+        self._mean, self._cov = estimate.mean.vector, estimate.cov.array
+        self._streaks, self._last_seen = watch.streaks.vector, watch.last_seen.vector
+        self._time, self._reading, self._row = (
+            self._one[0].times,
+            self._one[0].readings[0],
+            self._one[1][0],
+        )
 
     @property
     def belief(self) -> Belief:
         estimate = self.estimate
         drift = stored(self.pipeline.drift) if self.pipeline.slow.code else None
-        return Belief(estimate.time, estimate.mean.vector.copy(), estimate.cov.array.copy(), drift)
+        return Belief(estimate.time, self._mean.copy(), self._cov.copy(), drift)
 
     @belief.setter
     def belief(self, belief: Belief) -> None:
-        estimate = self.estimate
-        estimate.time = belief.time
-        estimate.mean.fill(belief.mean)
-        estimate.cov.fill(belief.cov)
+        self.estimate.time, self._mean[:], self._cov[:] = belief[:3]
         if self.pipeline.slow.code:
             restore(self.pipeline.drift, belief.drift)
 
@@ -98,8 +106,8 @@ class Engine:
         return {
             "memory": step.memory.kept.array.copy(),
             "learned": step.decisions.learned.vector.copy(),
-            "streaks": watch.streaks.vector.copy(),
-            "last_seen": watch.last_seen.vector.copy(),
+            "streaks": self._streaks.copy(),
+            "last_seen": self._last_seen.copy(),
             "steps": watch.steps,
             "lost_since": watch.lost_since,
             "python": self.python.memory if self.python else (None, {}),
@@ -110,11 +118,26 @@ class Engine:
         step, watch = self.pipeline.step, self.pipeline.watch
         step.memory.kept.fill(memory["memory"])
         step.decisions.learned.fill(memory["learned"])
-        watch.streaks.fill(memory["streaks"])
-        watch.last_seen.fill(memory["last_seen"])
+        self._streaks[:], self._last_seen[:] = memory["streaks"], memory["last_seen"]
         watch.steps, watch.lost_since = memory["steps"], memory["lost_since"]
         if self.python:
             self.python.memory = memory["python"]
+
+    def rebind(self, sensor: Any, dynamics: Any = None) -> None:
+        """Go on with other models, which declare the same as these but for R."""
+        self.sensor = self.parts["sensor"] = sensor
+        self.assembly.rebind(sensor, dynamics)
+        self._first_anchors = self.pipeline.anchors.array.copy()
+
+    def retune(self, covariance: Array) -> None:
+        """Go on with another nominal R."""
+        self.covariance, reading = covariance, self.pipeline.observer.reading
+        reading.nominal.fill(covariance)
+        reading.stale = True
+        if self.assembly.update.retune:
+            self.assembly.update.retune(covariance)
+        if self.python:
+            self.python.retune(covariance)
 
     def load(self, batch: Batch, results: Array) -> None:
         """Point the table at a batch and at the rows for its results."""
@@ -131,12 +154,30 @@ class Engine:
             )
             pipeline.observer.reading.stale = True
             pipeline.anchors.fill(self._first_anchors)
-        self._plain = plain
+        self._plain, self._holds_one = plain, False
 
     def unload(self) -> None:
         """Let go of the caller's arrays."""
+        self._holds_one = False
         for matrix in (self.table.times, self.table.readings, self.table.results, self.table.links):
             matrix.share(None)
+
+    def advance(self, time: float, reading: Array, step: int, batch: Batch | None = None) -> Array:
+        """Take a reading and return its row. One with more than values needs a `batch`."""
+        if batch:
+            self.load(batch, self._one[1])
+        elif not self._holds_one:
+            self.load(*self._one)
+            self._holds_one = True
+        self._time[0], self._reading[:], table = time, reading, self.table
+        table.first, table.last = 0, 1
+        try:
+            self.forward.run(table)
+        except Exception as error:
+            raise self.explained(error, step, time) from (
+                error.__cause__ if isinstance(error, FilterError) else error
+            )
+        return self._row.copy()
 
     def sweep(self, hook: Hook, first_step: int, progress: Progress | None, backward: bool) -> None:
         """Run a pass over the loaded rows: one call, unless it is long enough to need slices."""

@@ -36,6 +36,11 @@ class Pool:
             kept[1].pipeline.motion.noise.dt = math.nan  # The Q that it holds may be out of date.
         return kept
 
+    @property
+    def has_users_parts(self) -> bool:
+        """Known once an engine has been taken."""
+        return bool(self._users_parts)
+
     def give_back(self, signature: Any, engine: Engine) -> None:
         if signature is not None:
             self._idle.append((signature, engine))

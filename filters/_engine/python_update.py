@@ -63,6 +63,10 @@ class PythonUpdate:
     def memory(self, memory: tuple[Any, Borrowed]) -> None:
         self._memory, self._pending = memory, None
 
+    def retune(self, covariance: Array) -> None:
+        self.context = self.context._replace(covariance=covariance, noise_parts=None)
+        self._bound = ()
+
     def _correct(self) -> None:
         observation, joint = self.step.observation, self.step.observation.joint
         prior_cov = self.pipeline.forecast.prediction.cov.array

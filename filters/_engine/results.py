@@ -64,23 +64,24 @@ class Layout:
 
     def step(self, row: Array) -> Step:
         numbers = row[: column.MEAN].tolist()
-        step: Step = trusted(
-            Step,
-            time=numbers[column.TIME],
-            mean=row[self.mean],
-            cov=row[self.cov].reshape(self.size, self.size),
-            innovation=row[self.innovations],
-            surprises=row[self.surprises],
-            outliers=row[self.outliers],
-            weights=row[self.weights],
-            faults=row[self.faults],
-            log_likelihood=numbers[column.LOG_LIKELIHOOD],
-            nis=numbers[column.NIS],
-            iterations=int(numbers[column.ITERATIONS]),
-            converged=numbers[column.CONVERGED] != 0,
-            locked_out=numbers[column.LOCKED_OUT] != 0,
-            learned={name: row.item(index) for name, index in self.learned},
-        )
+        step = object.__new__(Step)  # As `trusted` does, but a stream's step has no time for it.
+        fields = {
+            "time": numbers[column.TIME],
+            "mean": row[self.mean],
+            "cov": row[self.cov].reshape(self.size, self.size),
+            "innovation": row[self.innovations],
+            "surprises": row[self.surprises],
+            "outliers": row[self.outliers],
+            "weights": row[self.weights],
+            "faults": row[self.faults],
+            "log_likelihood": numbers[column.LOG_LIKELIHOOD],
+            "nis": numbers[column.NIS],
+            "iterations": int(numbers[column.ITERATIONS]),
+            "converged": numbers[column.CONVERGED] != 0,
+            "locked_out": numbers[column.LOCKED_OUT] != 0,
+            "learned": {name: row.item(index) for name, index in self.learned},
+        }
+        object.__setattr__(step, "__dict__", fields)
         return step
 
 

@@ -39,7 +39,10 @@ def start_of(times: Array, start: float | None) -> float:
 
 
 class Run:
-    """Batches in time order, each with the engine of its sensor and the rows of its results."""
+    """Batches in time order, each with the engine of its sensor and the rows of its results.
+
+    Where sensors share an engine, `turns` are called with each batch's index, before and after it.
+    """
 
     def __init__(
         self,
@@ -47,10 +50,11 @@ class Run:
         start: float | None,
         batches: Sequence[tuple[Engine, Batch]],
         progress: Progress | None = None,
+        turns: tuple[Callable[[int], object], Callable[[int], object]] | None = None,
     ) -> None:
         check_prior(prior, batches[0][0].layout.size)
         self._prior = Belief(start_of(batches[0][1].times, start), prior.mean, prior.cov)
-        self._progress = progress
+        self._progress, self._turns = progress, turns
         self._parts, step = [], 0
         for engine, batch in batches:
             rows = np.empty((len(batch.times), engine.layout.length))
@@ -65,8 +69,10 @@ class Run:
 
     def _sweep(self, hook: Callable[[Engine], Hook], backward: bool = False) -> None:
         """Run one pass over all batches, handing the belief from engine to engine."""
-        previous = None
-        for engine, batch, rows, step in self._parts[:: -1 if backward else 1]:
+        previous, turns = None, None if backward else self._turns
+        for index, (engine, batch, rows, step) in enumerate(self._parts[:: -1 if backward else 1]):
+            if turns:
+                turns[0](index)
             if engine is not previous and not backward:
                 engine.belief = previous.belief if previous else self._prior
             engine.load(batch, rows)
@@ -76,6 +82,8 @@ class Run:
                 engine.sweep(hook(engine), step, self._progress, backward)
             finally:
                 engine.unload()
+            if turns:
+                turns[1](index)
             previous = engine
 
     def filter(self) -> "Run":
@@ -129,8 +137,10 @@ class Run:
                 rows[:, engine.layout.cov] += added[step : step + len(rows)]
         return self
 
-    def track(self) -> Track:
+    def track(self, order: Sequence[int] | None = None) -> Track:
+        """Return the results of the batches, in the `order` given if there is one."""
         for engine, batch, rows, _ in self._parts:
             if batch.given_slots is not None:
                 engine.layout.move_slots(rows, batch.given_slots)
-        return joined([engine.layout.track(rows) for engine, _, rows, _ in self._parts])
+        parts = self._parts if order is None else [self._parts[index] for index in order]
+        return joined([engine.layout.track(rows) for engine, _, rows, _ in parts])

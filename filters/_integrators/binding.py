@@ -105,6 +105,15 @@ def new_transform(
     return transform
 
 
+def rebind(transform: Transform, model: Any, method: str) -> None:
+    """Put a model of the same class and sizes in the place of the transform's own."""
+    if hasattr(model, "_take_over") and model._take_over(transform.function):
+        return
+    transform.function = bind(model, method, transform.evaluation)
+    if isinstance(tangent := transform.integrate.settings, Tangent):
+        tangent.jacobian = bind(model, "jacobian", transform.evaluation)
+
+
 def _whitened(root: Array, cross: Array, variances: Array) -> Array:
     """Return root⁻ᵀ C, leaving out the directions that rootᵀ root has lost to rounding."""
     pivots, deviations = np.diagonal(root), np.linalg.norm(root, axis=0)

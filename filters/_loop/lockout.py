@@ -28,6 +28,8 @@ class Watch(Struct):
     steps: int = 0
     lost_since: int = 0
     """The step since which predictions have been too wide to linearise across, or 0."""
+    either_side: bool = False
+    """Set for a sensor's first reading, whose signs need not be those of the readings before."""
 
 
 @kernel
@@ -42,7 +44,8 @@ def is_locked_out(watch: Watch, reading: Reading, screening: Screening) -> bool:
                 int(surprise > SURPRISE) - int(surprise < -SURPRISE),
                 watch.streaks[channel],
             )
-            watch.streaks[channel] = side + (streak if side * streak > 0 else 0)
+            goes_on = side * streak > 0 or watch.either_side
+            watch.streaks[channel] = side * (1 + (abs(streak) if goes_on else 0))
             watch.last_seen[channel] = watch.steps
             any_stuck |= abs(watch.streaks[channel]) >= watch.patience
     if not any_stuck:

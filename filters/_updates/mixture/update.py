@@ -62,7 +62,8 @@ class MixtureUpdate(BuiltInUpdate):
         def in_units(effects: Array, covariance: Array, parts: NoiseParts | None = None) -> Array:
             """Fill in D, with a column for each stray channel, in each source's own unit."""
             effects[:, :declared] = context.sources
-            effects[strays, np.arange(declared, sources)] = 1.0
+            if len(strays):
+                effects[strays, np.arange(declared, sources)] = 1.0
             effects *= source_units(covariance, effects, parts)
             return effects
 

@@ -26,3 +26,9 @@ def affine_hook(matrix: Array, control: Array | None = None) -> Hook:
     gain = Matrix() if control is None else Matrix.of(control.T)
     affine = _Affine(matrix=Matrix.of(matrix.T), control=gain, push=Matrix(1, len(matrix)))
     return Hook.to(_apply, affine)
+
+
+def replace_matrix(hook: Hook, matrix: Array) -> None:
+    """Give a hook from `affine_hook` another A of the same shape."""
+    assert isinstance(hook.settings, _Affine)
+    hook.settings.matrix.fill(matrix.T)

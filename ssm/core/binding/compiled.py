@@ -30,7 +30,7 @@ def compiled(model: Model) -> Model:
     that are numbers, arrays or lists of numbers, and call functions decorated with `numba.njit`.
     Called from Python they stay plain Python. Nothing is kept on disk, so an edited model never
     runs stale; models that differ only in their attributes' values share their code. A run reads
-    the attributes and globals when it starts, and a stream on its first steps.
+    the attributes and globals when it starts. A stream follows the attributes from step to step.
 
     A method's first result is compared with Python's. An index out of range, or an integer beyond
     64 bits, is an error on any step.
@@ -48,6 +48,12 @@ def is_compiled(model: Any) -> bool:
     return hasattr(
         getattr(model, "propagate", None) or getattr(model, "measure", None), "_compiler"
     )
+
+
+def compiled_attributes(model: Any) -> set[str]:
+    """Return the names of the attributes that a model's compiled methods hold copies of."""
+    methods = (getattr(model, name, None) for name in _METHODS)
+    return {name for m in methods if hasattr(m, "_compiler") for name in attributes_of(model, m)}
 
 
 def inputs_of(model: Any) -> tuple[Any, ...] | None:

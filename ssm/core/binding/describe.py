@@ -1,5 +1,8 @@
 """Reading sizes and declarations off any model, whether or not it has our base class."""
 
+import dis
+import functools
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -84,6 +87,23 @@ def takes_control(dynamics: Any) -> bool:
     if is_built_in(dynamics, "propagate"):
         return bool(dynamics._takes_control)
     return has_control_parameter(dynamics.propagate)
+
+
+def is_discrete(dynamics: Any) -> bool:
+    """Whether a control acts the same in a step of any length: an increment, and not a rate."""
+    if is_built_in(dynamics, "propagate"):
+        return bool(dynamics._discrete)
+    function = getattr(dynamics.propagate, "__func__", None)
+    return hasattr(function, "__code__") and _ignores_dt(function.__code__)  # type: ignore[union-attr]
+
+
+@functools.lru_cache(maxsize=64)
+def _ignores_dt(code: CodeType) -> bool:
+    """Whether ``propagate(self, states, dt, ...)`` never reads its dt."""
+    if code.co_argcount < 3 or (dt := code.co_varnames[2]) in code.co_cellvars:
+        return False
+    reads = (step.argval for step in dis.get_instructions(code) if "LOAD_FAST" in step.opname)
+    return not any(dt in (names if isinstance(names, tuple) else [names]) for names in reads)
 
 
 def check_control(dynamics: Any, size: int) -> None:

@@ -35,7 +35,9 @@ def source_units(covariance: Array, sources: Array, parts: NoiseParts | None = N
 
     Given the `parts` of R, Woodbury's identity avoids solving with all of it.
     """
-    if parts is None:
+    if np.count_nonzero(covariance) == len(covariance):  # It is diagonal.
+        precisions = (1 / covariance.diagonal()) @ np.square(sources)
+    elif parts is None:
         precisions = (sources * np.linalg.solve(covariance, sources)).sum(axis=0)
     else:
         own, shared = parts

@@ -1,0 +1,1 @@
+"""Readings of several sensors, in any order: which comes next, and which engine takes it."""

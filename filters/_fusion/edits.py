@@ -1,0 +1,95 @@
+"""Following a user's models as they change under a live stream. Ours are frozen."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ssm.core.binding.compiled import compiled_attributes
+from ssm.core.binding.methods import is_built_in
+from ssm.core.binding.ownership import users_parts
+from ssm.core.binding.snapshot import by_value
+from ssm.core.errors import ModelError
+from ssm.core.support.checks import Array
+from ssm.filters._engine.engine import Engine
+from ssm.filters._engine.pairing import pair
+
+if TYPE_CHECKING:
+    from ssm.filters._filter import Filter
+
+Noises = tuple[Array, float, Array | None]
+"""R; and a dt with its Q."""
+
+
+class _Attributes:
+    """Those that compiled methods hold copies of."""
+
+    def __init__(self, parts: list[Any]) -> None:
+        self._read = [(part, name) for part in parts for name in compiled_attributes(part)]
+        self._values: list[Any] = []
+        self.changed()
+
+    def changed(self) -> bool:
+        before = self._values
+        self._values = [by_value(getattr(part, name, None)) for part, name in self._read]
+        return self._values != before
+
+
+class Edits:
+    """Brings up to date what an engine keeps of the models: Q, R, and compiled code's attributes.
+
+    All else of a plain model is called afresh anyway.
+    """
+
+    def __init__(self, tracker: "Filter", engine: Engine) -> None:
+        self._tracker, self._engine = tracker, engine
+        self._moving = list(users_parts(tracker.dynamics))
+        self._own_q = any(not is_built_in(part, "process_noise") for part in self._moving)
+        self._dynamics = _Attributes(self._moving)
+        self.follow(engine.sensor)
+
+    def follow(self, sensor: Any) -> None:
+        """Start on the sensor that the engine has just been bound to."""
+        parts = list(users_parts(sensor))
+        self.any = bool(self._moving or parts)
+        self._sensors = [part for part in parts if not is_built_in(part, "covariance")]
+        self._sensing = _Attributes(parts)
+        self._covariance, self._covariances = self._engine.covariance, self._covariances_now()
+
+    def _covariances_now(self) -> list[bytes] | None:
+        try:
+            return [np.asarray(part.covariance(), float).tobytes() for part in self._sensors]
+        except Exception:  # `pair` reports it properly.
+            return None
+
+    def _checked_covariance(self) -> Array:
+        engine = self._engine
+        covariance = pair(self._tracker, engine.sensor).covariance
+        if len(covariance) != engine.channels:
+            raise ModelError(
+                f"{type(engine.sensor).__name__}.covariance now has {len(covariance)} channels, "
+                f"but had {engine.channels}; give a Measurement a new sensor instead"
+            )
+        return covariance
+
+    def catch_up(self, then: Noises | None = None) -> None:
+        """Call before a step. One that is replayed keeps the noises that it had `then`."""
+        engine, noise = self._engine, self._engine.pipeline.motion.noise
+        if self._dynamics.changed() | self._sensing.changed():
+            engine.rebind(engine.sensor, self._tracker.dynamics)
+        if self._sensors and not then:
+            now = self._covariances_now()
+            if now is None or now != self._covariances:
+                self._covariance, self._covariances = self._checked_covariance(), now
+        if (covariance := then[0] if then else self._covariance) is not engine.covariance:
+            engine.retune(covariance)
+        if then and then[2] is not None:
+            noise.dt = then[1]
+            noise.values.fill(then[2])
+        elif self._own_q:
+            noise.dt = math.nan
+
+    def noises(self) -> Noises:
+        """Those of the step just taken."""
+        noise = self._engine.pipeline.motion.noise
+        return self._engine.covariance, noise.dt, noise.values.array.copy() if self._own_q else None

@@ -1,0 +1,78 @@
+"""Filtering and smoothing a list of `Measurement`s."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ssm.core.binding.describe import is_discrete
+from ssm.core.gaussian import Gaussian
+from ssm.core.measurement import Measurement
+from ssm.core.track import Track
+from ssm.filters._engine.batch import from_measurement
+from ssm.filters._engine.engine import Belief, Engine, Progress
+from ssm.filters._engine.results import joined
+from ssm.filters._engine.run import Run, check_prior, start_of
+from ssm.filters._fusion.order import Entry, in_order
+from ssm.filters._fusion.roster import Roster
+from ssm.filters._fusion.timeline import Timeline
+
+if TYPE_CHECKING:
+    from ssm.filters._filter import Filter
+
+
+def process_measurements(
+    tracker: "Filter",
+    own: Engine,
+    prior: Gaussian,
+    items: Sequence[Measurement],
+    start: float | None,
+    progress: Progress | None,
+    smooth: bool,
+) -> Track:
+    """The rows ascend in time. Those of one time are as listed, whatever order they are used in."""
+    if not all(isinstance(item, Measurement) for item in items):
+        raise TypeError("readings mixes Measurements with other things; give only one kind")
+    items = sorted(items, key=lambda item: item.time)
+    entries, numbers = in_order(items, tracker.sensor, is_discrete(tracker.dynamics))
+    roster, listed = Roster(tracker, own), np.argsort(numbers).tolist()
+    if not smooth and numbers != sorted(numbers):
+        return _as_a_stream(tracker, roster, prior, start, [entries[i] for i in listed], progress)
+    posts = [roster.post(items[number].sensor) for number in numbers]
+    for post, count in Counter(posts).items():
+        if count > 1:
+            roster.settle(post)
+    batches = []
+    for post, entry, number in zip(posts, entries, numbers, strict=True):
+        engine = roster.engine(post)
+        batch = from_measurement(
+            tracker, post.sensor, engine.channels, items[number], entry.control
+        )
+        batches.append((engine, batch))
+    turns = (lambda index: roster.enter(posts[index]), lambda index: roster.leave(posts[index]))
+    run = Run(prior, start, batches, progress, turns)
+    return (run.smooth() if smooth else run.filter()).track(listed)
+
+
+def _as_a_stream(
+    tracker: "Filter",
+    roster: Roster,
+    prior: Gaussian,
+    start: float | None,
+    entries: list[Entry],
+    progress: Progress | None,
+) -> Track:
+    """Each row is to hold the estimate from the readings listed so far, which takes going back."""
+    timeline, tracks = Timeline(tracker, roster, 0.0, controlled=False), []
+    check_prior(prior, timeline.own.layout.size)
+    timeline.own.belief = Belief(
+        start_of(np.array([entries[0].time]), start), prior.mean, prior.cov
+    )
+    timeline.own.memory = timeline.own.fresh
+    for entry in entries:
+        layout, row = timeline.take(entry)
+        tracks.append(layout.track(row[None]))
+        if progress:
+            progress(1)
+    return joined(tracks)

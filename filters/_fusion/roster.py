@@ -1,0 +1,142 @@
+"""The sensors that a run or stream has met, each with an engine and with what was learned."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from ssm.filters._engine.engine import Engine
+from ssm.filters._engine.pairing import Pairing, check_noise, pair
+
+if TYPE_CHECKING:
+    from ssm.filters._filter import Filter
+
+Memory = dict[str, Any]
+_WATCH = ("streaks", "last_seen", "steps", "lost_since")
+
+
+def _key(sensor: Any) -> Any:
+    """Equal sensors are one sensor. One that cannot be hashed is known by its identity."""
+    try:
+        return _Hashed(sensor)
+    except TypeError:
+        return id(sensor)
+
+
+class _Hashed:
+    """A sensor with its hash, which takes microseconds to find."""
+
+    def __init__(self, sensor: Any) -> None:
+        self.sensor, self.hash = sensor, hash(sensor)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, _Hashed) and (
+            self.sensor is other.sensor or bool(self.sensor == other.sensor)
+        )
+
+
+class Post:
+    """One sensor's place. While it has no engine of its own, it keeps its `memory` here."""
+
+    def __init__(self, sensor: Any, pairing: Pairing) -> None:
+        self.sensor, self.pairing = sensor, pairing
+        self.engine: Engine | None = None
+        self.shared: Engine | None = None
+        self.memory: Memory | None = None
+        self.heard = False
+
+
+class Roster:
+    """Gives each sensor an engine. Until its second reading, it shares one with others like it.
+
+    A sensor that is made for one reading could never show a run of surprises. So a new sensor goes
+    on with the count of the last new one that had as many channels: its `trail`.
+    """
+
+    def __init__(self, tracker: "Filter", own: Engine, limit: float = math.inf) -> None:
+        self._tracker, self._limit = tracker, limit
+        self.own = Post(own.sensor, own.pairing)
+        self.own.engine, self.own.heard = own, True
+        self.guests: dict[Any, Post] = {}
+        self.trails: dict[int, Memory] = {}
+        self._own_key: Any = None
+        self._shared: dict[Any, Engine] = {}
+        self._forms: dict[Any, Pairing] = {}
+
+    def post(self, sensor: Any) -> Post:
+        if sensor is None or sensor is self.own.sensor:
+            return self.own
+        key, self._own_key = _key(sensor), self._own_key or _key(self.own.sensor)
+        if hash(key) == hash(self._own_key) and key == self._own_key:
+            return self.own
+        post = self.guests.pop(key, None) or Post(sensor, self._paired(sensor))
+        return self._kept(self.guests, key, post)  # type: ignore[no-any-return]
+
+    def drop_unheard(self) -> None:
+        """Forget a sensor whose first reading failed, since it may be mended before the next."""
+        self.guests = {key: post for key, post in self.guests.items() if post.heard}
+
+    def _kept(self, known: dict[Any, Any], key: Any, value: Any) -> Any:
+        known[key] = value
+        if len(known) > self._limit:
+            del known[next(iter(known))]
+        return value
+
+    def _paired(self, sensor: Any) -> Pairing:
+        """Of sensors that share a form, only the first needs every check."""
+        form = sensor._form(self.own.pairing.state_angles) if hasattr(sensor, "_form") else None
+        if form not in self._forms:
+            pairing = pair(self._tracker, sensor)
+            return self._kept(self._forms, form, pairing) if form else pairing  # type: ignore[no-any-return]
+        covariance = sensor.covariance()
+        check_noise(self._tracker.update, covariance, f"the covariance of {type(sensor).__name__}")
+        return self._forms[form]._replace(covariance=covariance)
+
+    def settle(self, post: Post) -> None:
+        """Give a sensor an engine of its own."""
+        if post.engine is None:
+            post.engine = Engine(self._tracker, post.sensor)
+            post.engine.memory = post.memory or post.engine.fresh
+
+    def engine(self, post: Post) -> Engine:
+        if post.engine is None and post.shared is None:
+            pairing, sources = post.pairing, post.pairing.sources
+            declared = pairing.reading_angles, pairing.common_offset, sources.shape
+            kind = type(post.sensor), *declared, sources.tobytes()
+            engine = self._shared.pop(kind, None) or Engine(self._tracker, post.sensor)
+            post.shared = self._kept(self._shared, kind, engine)
+        return post.engine or post.shared  # type: ignore[return-value]
+
+    def enter(self, post: Post) -> Engine:
+        """Return an engine that is ready for the sensor's next reading. Then call `leave`."""
+        if post.heard and post.engine:
+            return post.engine
+        engine = self.engine(post)
+        if engine is not post.engine:
+            engine.rebind(post.sensor)
+            engine.retune(post.pairing.covariance)
+        engine.memory = post.memory or engine.fresh | self.trails.get(engine.channels, {})
+        engine.pipeline.watch.either_side = not post.heard
+        return engine
+
+    def leave(self, post: Post) -> None:
+        if not (post.heard and post.engine):
+            engine = self.engine(post)
+            post.memory, engine.pipeline.watch.either_side = engine.memory, False
+            if not post.heard:
+                self.trails[engine.channels] = {name: post.memory[name] for name in _WATCH}
+            post.heard = True
+
+    def saved(self, post: Post) -> tuple[Memory | None, Memory | None]:
+        """Return what a reading may change: the sensor's memory, or the trail if it is new."""
+        if not post.heard:
+            return None, self.trails.get(len(post.pairing.covariance), {})
+        return post.engine.memory if post.engine else post.memory, None
+
+    def restore(self, post: Post, memory: Memory | None, trail: Memory | None) -> None:
+        post.memory, post.heard = memory, memory is not None
+        if trail is not None:
+            self.trails[len(post.pairing.covariance)] = trail
+        if memory and post.engine:
+            post.engine.memory, post.engine.pipeline.watch.either_side = memory, False

@@ -1,0 +1,205 @@
+"""Taking readings as they come, and going back for one that belongs earlier."""
+
+import math
+from collections import deque
+from typing import TYPE_CHECKING, Any
+
+from ssm.core.binding.describe import is_discrete
+from ssm.core.measurement import Measurement
+from ssm.core.support.checks import Array
+from ssm.filters._engine.batch import from_measurement
+from ssm.filters._engine.engine import Belief, Engine
+from ssm.filters._engine.results import Layout
+from ssm.filters._fusion.edits import Edits
+from ssm.filters._fusion.order import REACH, TIES, Entry, covered, entry_of, place_of
+from ssm.filters._fusion.roster import Post, Roster
+from ssm.filters._loop.table import LOG_LIKELIHOOD
+
+if TYPE_CHECKING:
+    from ssm.filters._filter import Filter
+
+Row = tuple[Layout, Array]
+_CHECKPOINT = 50
+"""Of bare readings, only one in this many saves the state before it, which costs a whole step."""
+
+
+class Timeline:
+    """The belief, which `engine` holds, and the `history` of readings that may be taken again.
+
+    Those are the readings in the window or of the present time, and those that await a control.
+    """
+
+    def __init__(self, tracker: "Filter", roster: Roster, window: float, controlled: bool) -> None:
+        self._tracker, self.roster, self.window = tracker, roster, window
+        self.engine = self.own = own = roster.engine(roster.own)
+        self.history: deque[Entry] = deque()
+        self.steps, self._controlled = 0, controlled
+        self._discrete = controlled and is_discrete(tracker.dynamics)
+        self._awaiting = 0  # So many at the front of the history are kept only for a control.
+        self._bare = 0  # How many bare readings have come since any other.
+        self._follows = tracker._pool.has_users_parts
+        self._edits = self._edits_of(own) if self._follows else None
+
+    def _edits_of(self, engine: Engine, anew: bool = False) -> Edits | None:
+        edits: Edits = engine.edits or Edits(self._tracker, engine)
+        engine.edits = edits
+        if anew:
+            edits.follow(engine.sensor)
+        return edits if edits.any else None
+
+    def append(self, time: float, values: Array) -> Array | None:
+        """Take a bare reading of the filter's sensor the short way, if it simply comes next."""
+        own, edits, before = self.own, self._edits, None
+        now = self.engine.estimate.time
+        if not (time > now or (time == now and self._bare)) or self.engine is not own:
+            return None
+        if edits:
+            edits.catch_up()
+        if self._controlled and self._bare % _CHECKPOINT == 0:
+            before = own.belief, own.memory, None
+        row = own.advance(time, values, self.steps)
+        self.steps += 1
+        self._bare += 1
+        if self._controlled:
+            last = self.history[-1] if time == now and self.history else None
+            control, until = (last.control, last.until) if last else (None, math.inf)
+            noises = edits.noises() if edits else None
+            self.history.append(
+                Entry(time, values.copy(), None, False, control, until, before, noises)
+            )
+            if before:
+                self._forget()
+        return row
+
+    def take(self, entry: Entry) -> Row:
+        """Put a reading in its place. The row is its own, or the latest if it was late.
+
+        Either way the row has the final state. If it raises, nothing has changed.
+        """
+        history, late = self.history, entry.time < self.engine.estimate.time
+        place = first = place_of(history, entry, self.own.sensor)
+        if self._controlled:
+            first, entries = covered(history, place, entry, self._discrete)
+        else:
+            entries = [entry, *(history[index] for index in range(place, len(history)))]
+        undone = self._rewind(first) if first < len(history) else []
+        kept = len(history)
+        try:
+            rows = [self._record(each) for each in (*undone[: first - kept], *entries)]
+        except BaseException:
+            self._rewind(kept)
+            for each in undone:
+                self._record(each)
+            self.roster.drop_unheard()
+            raise
+        layout, row = rows[-1 if late else place - kept]
+        if not late and place < len(history) - 1:
+            # By the chain rule, so that the rows of one time add up the same in any order.
+            row[LOG_LIKELIHOOD] = sum(
+                history[index].log_likelihood for index in range(place, len(history))
+            ) - sum(old.log_likelihood for old in undone[place - kept :])
+            row[layout.mean], row[layout.cov] = rows[-1][1][layout.mean], rows[-1][1][layout.cov]
+        self._forget()
+        return layout, row
+
+    def peek(self, entry: Entry) -> Row:
+        """Return the row that a reading would give, were it simply the next."""
+        count = len(self.history)
+        try:
+            return self._record(entry)
+        finally:
+            self._rewind(count)
+
+    def _record(self, entry: Entry) -> Row:
+        """Take a reading next, and add it to the history."""
+        item, roster = entry.item or Measurement(entry.time, entry.reading), self.roster
+        post, belief, self._bare = roster.post(item.sensor), self.engine.belief, 0
+        if post.heard:
+            roster.settle(post)
+        before, engine = (belief, *roster.saved(post)), roster.enter(post)
+        batch, plain = None, item.noise is item.anchors is entry.control is None
+        if not plain or len(item.reading) != engine.channels:
+            batch = from_measurement(
+                self._tracker, post.sensor, engine.channels, item, entry.control
+            )
+        if edits := self._edits_for(post, engine):
+            edits.catch_up(entry.noises)
+        if engine is not self.engine or math.isnan(belief.time):
+            engine.belief = belief._replace(time=item.time) if math.isnan(belief.time) else belief
+        try:
+            row = engine.advance(item.time, item.reading, self.steps, batch)
+        except BaseException:
+            engine.belief = belief
+            raise
+        roster.leave(post)
+        self.steps += 1
+        self.engine, noises = engine, edits.noises() if edits else None
+        self.history.append(Entry(*entry[:6], before, noises, row.item(LOG_LIKELIHOOD)))
+        return engine.layout, row
+
+    def _edits_for(self, post: Post, engine: Engine) -> Edits | None:
+        """A shared engine was bound to its sensor just now, so only the dynamics can be stale."""
+        if post is self.roster.own:
+            return self._edits
+        return (
+            self._edits_of(engine, anew=not post.engine) if self._follows or post.engine else None
+        )
+
+    def _rewind(self, index: int) -> list[Entry]:
+        """Undo the entries from `index`, or from the checkpoint before it, and return them."""
+        undone: list[Entry] = []
+        while len(self.history) > index or (undone and undone[-1].before is None):
+            undone.append(entry := self.history.pop())
+            self.steps -= 1
+            if entry.before:
+                self.engine.belief, *learned = entry.before
+                sensor = entry.item.sensor if entry.item else None
+                self.roster.restore(self.roster.post(sensor), *learned)
+        return undone[::-1]
+
+    def _forget(self) -> None:
+        history, oldest, gone = self.history, self.engine.estimate.time - self.window, 0
+        while self._awaiting < len(history):
+            entry = history[self._awaiting]
+            if entry.time >= oldest and (self.window or len(history) - self._awaiting <= TIES):
+                break
+            self._awaiting += 1
+            if not self._controlled or entry.until == entry.time:
+                gone = self._awaiting
+        gone = max(gone, self._awaiting - REACH)
+        while 0 < gone < len(history) and history[gone].before is None:
+            gone -= 1
+        for _ in range(gone):
+            history.popleft()
+        self._awaiting -= gone
+
+    def saved(self) -> dict[str, Any]:
+        """The state, as plain data."""
+        roster = self.roster
+        posts = [post for post in (roster.own, *roster.guests.values()) if post.heard]
+        return {
+            "steps": self.steps,
+            "belief": tuple(self.engine.belief),
+            "sensors": [(post.sensor, roster.saved(post)[0]) for post in posts],
+            "trails": dict(roster.trails),
+            "entries": [
+                (
+                    *entry[:6],
+                    entry.before and (tuple(entry.before[0]), *entry.before[1:]),
+                    *entry[7:],
+                )
+                for entry in self.history
+            ],
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.engine.belief, self.steps = Belief(*state["belief"]), state["steps"]
+        for sensor, memory in state["sensors"]:
+            self.roster.restore(self.roster.post(sensor), memory, None)
+        self.roster.trails.update(state.get("trails", {}))
+        entries = [Entry(*fields) for fields in state.get("entries", ())]
+        for item, belief, memory in state.get("history", ()):  # As 1.0.0 saved it.
+            entries.append(entry_of(item, ranked=False)._replace(before=(belief, memory, None)))
+        for entry in entries:
+            before = entry.before and (Belief(*entry.before[0]), *entry.before[1:])
+            self.history.append(entry._replace(before=before))
