@@ -24,6 +24,9 @@ DOCUMENTS = {
     "parallel": {
         "node": {"ros__parameters": {"anchor_ids": list(POINTS), "positions": CORNERS.tolist()}}
     },
+    "rows": {"anchors": [[name, *point] for name, point in POINTS.items()]},
+    "one list": {"anchor_ids": list(POINTS), "anchor_positions": CORNERS.ravel().tolist()},
+    "flat": {f"{n}_{a}": v for n, p in POINTS.items() for a, v in zip("xy", p, strict=True)},
     "singles": [{name: point} for name, point in POINTS.items()],
     "unit": {"unit": "mm", "anchors": {n: [1000 * x, 1000 * y] for n, (x, y) in POINTS.items()}},
 }
@@ -39,6 +42,7 @@ def test_documents(document, dump):
     "text",
     [
         SURVEY.replace(",", " "),
+        SURVEY.removeprefix("id"),
         SURVEY.partition("\n")[2],
         SURVEY.replace("id,x,y", "addr,pos.x,pos.y"),
     ],

@@ -140,3 +140,30 @@ def test_damage_gives_logs_or_a_log_error(form, damage, in_anchors):
         assert str(error).endswith(".")
     else:
         assert all(len(each.times) and (np.diff(each.times) >= 0).all() for each in logs.values())
+
+
+@pytest.mark.parametrize("form", ["dwm1001_les", "makerfabs_json"])
+@pytest.mark.parametrize(
+    "wrapping",
+    [
+        "Mar 14 12:00:{t:09.6f} {line}",
+        "03-14 12:00:{t:06.3f} {line}",
+        "[{t:.6f} 0.500000] {line}",
+        "[INFO] [17100000{t:012.9f}] [uwb_node]: {line}",
+        "17100000{t:06.3f} b'{line}\\r\\n'",
+        '17100000{t:06.3f},"{quoted}"',
+        "{line},17100000{t:06.3f}",
+    ],
+)
+def test_what_scripts_put_round_a_line(form, wrapping):
+    (path,), anchors = files(form)
+    lines = [line.split("] ", 1)[-1] for line in path.read_text().splitlines()[2:]]
+    lines = [line if "=" in line or "{" in line else "" for line in lines]
+    wrapped = [
+        wrapping.format(t=i / 2, line=line, quoted=line.replace('"', '""'))
+        for i, line in enumerate(filter(None, lines))
+    ]
+    (plain,) = read_tags(io.StringIO("\n".join(lines)), anchors, rate=2).values()
+    (found,) = read_tags(io.StringIO("\n".join(wrapped)), anchors).values()
+    np.testing.assert_array_equal(found.values, plain.values)
+    np.testing.assert_allclose(np.diff(found.times), np.diff(plain.times))

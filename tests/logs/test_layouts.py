@@ -102,6 +102,13 @@ TEXTS = {
             + ",0,0,0,0),rssi:(-70.1,-70,-70,-70,0,0,0,0)"
         )
     ),
+    "units in cells": table(
+        "t,A0,A1,A2,A3", lambda t, v: f"{t * 1000:.0f} ms," + each("{mm} mm", v)
+    ),
+    "links with a time": records(lambda t, v: {"links": items(v, "A", "R"), "time": t}),
+    "links as Python prints them": lines(lambda t, v: f"{stamp(t)} {items(v, 'A', 'R')}"),
+    "json pairs": records(lambda t, v: {"t": t, "ranges": [[f"A{i}", x] for i, x in enumerate(v)]}),
+    "json split": ROWS.to_json(orient="split"),
     "json rows": "\n".join(map(json.dumps, LONG)),
     "json items": records(lambda t, v: {"ts": t, "id": "T", "ranges": items(v)}),
     "json names": records(lambda t, v: {"t": t, "ranges": {f"A{i}": x for i, x in enumerate(v)}}),

@@ -20,8 +20,9 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}' ])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?")
     for mark, other in _OTHER.items()
 }
-_PART = r"(\d+(?:\.\d*)?(?:E-\d+)?)"
+_PART = r"(\d+(?:\.\d*)?(?:E[-+]?\d{1,2})?)"
 _ANGLE = re.compile(rf"[NSEW+-]? ?{_PART}(?:[° :]+{_PART}(?:['′ :]+{_PART})?)?[°'\"′ ]*[NSEW]?")
+WITH_UNIT = re.compile(r"[+-]?[\d.,]*\d ?(mm|cm|m|ft|ms|us|s)")
 _LARGEST = 1e12
 _PROOFS = 200  # Enough to outvote a few wrong cells.
 
@@ -49,9 +50,11 @@ class Numbers:
         self._table, self._given = table, decimal
         self._mark: str | None = None
         self._undecided: Chunk | None = None
+        self._suffixes: dict[str, str] | None = None
 
     def parse(self, chunk: Chunk, name: str) -> tuple[NDArray[np.float64], Sequence[str]]:
         """Return a column's numbers, NaN where missing or spoilt, and their plain spellings."""
+        self._take_units(chunk)
         if self._mark is None and chunk is not self._undecided:
             self._mark, self._undecided = self._find_mark(chunk), chunk
         cells, mark = chunk.cells[name], self._mark or "."
@@ -70,6 +73,19 @@ class Numbers:
                 chunk.spoil(row, name, "is not a number")
             plain.append(numeral or "nan")
         return np.fromiter(map(float, plain), np.float64, len(plain)), plain
+
+    def _take_units(self, chunk: Chunk) -> None:
+        """Strip "mm" from "2410 mm", in the columns whose first cells all end in one unit."""
+        if self._suffixes is None:
+            self._suffixes = {}
+            for name in set(chunk.cells) - set(TEXT_COLUMNS):
+                cells = filter(None, map(str.strip, chunk.cells[name][:20]))
+                ends = {found and found[1] for found in map(WITH_UNIT.fullmatch, cells)}
+                if len(ends) == 1 and (unit := ends.pop()) and not self._table.units.get(name):
+                    self._suffixes[name] = self._table.units[name] = unit
+        for name, unit in self._suffixes.items():
+            ending = re.compile(rf"(?<=\d) ?{unit}\s*$")
+            chunk.cells[name] = [ending.sub("", cell) for cell in chunk.cells[name]]
 
     def metres(self, chunk: Chunk, name: str) -> NDArray[np.float64]:
         """Return a column of lengths. Only a reading may be absurd: the filter deals with it."""
@@ -94,7 +110,7 @@ class Numbers:
                 continue
             if parts := _ANGLE.fullmatch(text):
                 size = sum(float(part or 0) / 60**i for i, part in enumerate(parts.groups()))
-                angles[row] = -size if set(text) & set("-SW") else size
+                angles[row] = -size if text[0] == "-" or set(text) & set("SW") else size
             if not abs(angles[row]) <= (90 if name == "latitude" else 360):
                 angles[row] = np.nan
                 chunk.spoil(row, name, f"is not a {name} in degrees")

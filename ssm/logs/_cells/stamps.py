@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ssm.logs._cells.clock import SECOND, LogClock, decimals_needed
 from ssm.logs._cells.columns import key
 from ssm.logs._cells.dates import COMPACT, DAY, Stamp, Unordered, offset, stamp
-from ssm.logs._cells.numbers import MISSING, Numbers
+from ssm.logs._cells.numbers import MISSING, WITH_UNIT, Numbers
 from ssm.logs._cells.table import Chunk, Table
 from ssm.logs._wording import option, shown
 
@@ -76,7 +76,7 @@ class Stamps:
         counted = COMPACT.fullmatch(text) and self._table.unit_name("t") and text[8].isdigit()
         if not counted and (found := stamp(text.upper())):
             return "time of day" if found.day is None else "date"
-        return "number" if _NUMBER.fullmatch(text) else None
+        return "number" if _NUMBER.fullmatch(text) or WITH_UNIT.fullmatch(text) else None
 
     def settled(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
         """Give the dates their order of day and month. None of `times` may be missing."""

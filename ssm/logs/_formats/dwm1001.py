@@ -19,13 +19,15 @@ def _readings(found: list[tuple[str, ...]]) -> list[Reading]:
 def _les(line: str) -> list[Reading] | None:
     """Read "1151[5.00,8.00,2.25]=6.48 ... le_us=2576 est[2.57,1.98,1.68,100]"."""
     found = _LES.findall(line)
-    if len(found) != line.count("[") - line.count("est["):
+    # A logger's "[name]:" may stand before them.
+    if len(found) != len(re.findall(r"(?<!est)\[(?![A-Za-z_/])", line)):
         return DAMAGED if found or re.search(rf"{_ID}\[", line) else None
     return _readings(found) or None
 
 
 def _lec(line: str) -> list[Reading] | None:
     """Read "DIST,4,AN0,1151,5.00,8.00,2.25,6.44,AN1,...", where 1151 is in the slot AN0."""
+    line = line.replace(", ", ",")
     if not (count := re.search(r"DIST,(\d{1,2})\b", line)):
         return None
     found = _LEC.findall(line)

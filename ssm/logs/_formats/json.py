@@ -13,7 +13,7 @@ from ssm.logs._formats import makerfabs
 from ssm.logs._formats.survey import survey_lines
 from ssm.logs._layouts.context import Context
 from ssm.logs._layouts.records import Entry, Records, chunks_of
-from ssm.logs._layouts.serial import DAMAGED, LineForm, read_lines
+from ssm.logs._layouts.serial import DAMAGED, LineForm, read_lines, unwrapped
 from ssm.logs._limits import MAX_DOCUMENT_BYTES
 from ssm.logs._wording import column_option, listed
 
@@ -45,7 +45,8 @@ def is_document(file: Input) -> bool:
     if not _START.match(text):
         return False
     lines = [line for line in text.splitlines()[:50] if line.strip()]
-    whole = [line for line in lines if line[0] in "{[" and isinstance(_line(line), dict)]
+    starts = (unwrapped(line)[1] for line in lines if line[0] in "{[")
+    whole = [line for line in starts if isinstance(_line(line), dict)]
     return len(lines) == 1 or text[0] + lines[0].strip()[-1] in ("[[", "[,", "{[") or not whole
 
 
@@ -67,6 +68,10 @@ def _records(document: Any, name: str, context: Context) -> list[Any]:
     for key in [key for key in document if re.match(r"(?i)anchor|beacon|receiver|station", key)]:
         if lines := survey_lines(document[key]):
             context.inside.append(Text.of(f"{name}[{key}]", lines))
+    titles, data = document.get("columns"), document.get("data")
+    if isinstance(titles, list) and isinstance(data, list):  # pandas' "split".
+        rows = (row for row in data if isinstance(row, list))
+        return [dict(zip(map(str, titles), row, strict=False)) for row in rows]
     parts = list(document.values())
     if parts and all(isinstance(part, dict) and "0" in part for part in parts):  # From pandas.
         parts = [list(part.values()) for part in parts]

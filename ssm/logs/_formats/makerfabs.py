@@ -13,7 +13,8 @@ _FIELD = re.compile(r"\b(tid|mask|range|ancid): ?(\([^()]*\)|\w+)")
 def _links(line: str) -> list[Reading] | None:
     """Read {"links":[{"A":"1782","R":"2.4"}, ...]}."""
     start = line.find("{")
-    if not re.match(r'\{\s*"links"', line[start:]):
+    # With other fields, such as a time, it is JSON like any other.
+    if not re.match(r'\{\s*"links"', line[start:]) or re.search(r'\]\s*,\s*"', line):
         return None
     links = _LINKS.match(line, start)
     found = _LINK.findall(links[1]) if links else []

@@ -75,7 +75,10 @@ def _scalars(node: Any) -> bool:
 def _point(node: Any) -> Row | None:
     if _scalars(node) and len(node) in (2, 3):
         numeric = all(re.fullmatch(r"[-+.\deE]+", part) for part in node)
-        return dict(zip("xyz", node, strict=False)) if numeric else None
+        if numeric:
+            return dict(zip("xyz", node, strict=False))
+    if _scalars(node) and len(node) in (3, 4) and re.search(r"[^-+.\deE]", node[0]):
+        return _point(node[1:])
     if not isinstance(node, dict):
         return None
     shape = node.get("geometry")
@@ -101,7 +104,25 @@ def _name(node: Any, default: str) -> str:
         places = candidates(keys, ["id"], {}).get("id", [])
         if named := [keys[i] for i in places] or list(filter(_ID.fullmatch, keys)):
             return str(fields[named[0]])
+    if _scalars(node) and re.search(r"[^-+.\deE]", node[0]):
+        return str(node[0])
     return re.sub(r"(?i)_(?:pos|position|p)$", "", default)
+
+
+def _gathered(node: dict[str, Any]) -> dict[str, Any]:
+    """Undo the flattening that ROS parameters need: "a1_x: 0", or one list of all coordinates."""
+    counts = [len(part) for key, part in node.items() if _scalars(part) and _ID.fullmatch(key)]
+    gathered: dict[str, Any] = {}
+    for key, part in node.items():
+        axis = re.fullmatch(r"(.*\d)[_.]([xyz])", key)
+        if axis and isinstance(part, str) and axis[1] not in node:
+            gathered.setdefault(axis[1], {})[axis[2]] = part
+        elif counts and counts[0] and _scalars(part) and len(part) / counts[0] in (2, 3):
+            size = len(part) // counts[0]
+            gathered[key] = [part[i : i + size] for i in range(0, len(part), size)]
+        else:
+            gathered[key] = part
+    return gathered
 
 
 def _collections(
@@ -113,6 +134,7 @@ def _collections(
     if isinstance(node, dict):
         stated = node.get("unit", node.get("units"))
         unit = stated if isinstance(stated, str) else unit
+        node = _gathered(node)
         lists = {key: part for key, part in node.items() if isinstance(part, list) and part}
         if len(set(map(len, lists.values()))) == 1 and any(map(_ID.fullmatch, lists)):
             rows = zip(*lists.values(), strict=True)

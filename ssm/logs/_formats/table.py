@@ -34,6 +34,8 @@ _MAYBE_TAG = (
     "robotid",
     "node",
     "nodeid",
+    "src",
+    "initiator",
 )
 _MONITOR = re.compile(r"\d\d:\d\d:\d\d\.\d+ -> |\[[^\]]*\d:\d\d[^\]]*\] ")
 

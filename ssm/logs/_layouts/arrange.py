@@ -89,6 +89,8 @@ def _claim_the_rest(group: Group, columns: list[Column], short: bool, bare: bool
     for stem, allowed in (("d", short), ("r", short), ("data", bare or ring)):
         if allowed and stem in by_stem:
             group.setdefault("value", by_stem[stem])
+    if "r" in by_stem and "a" in by_stem and group.get("value") == by_stem["r"]:
+        group.setdefault("anchor", by_stem["a"])  # As Makerfabs names them.
     if ring and "value" in group and {*_DIFFERENCES, "data"} & set(group["value"][0].words):
         # Bitcraze's Loco system: the distance to B less the distance to A.
         group.setdefault("anchor", by_stem["idb"])

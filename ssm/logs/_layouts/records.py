@@ -1,5 +1,6 @@
 """Readings from nested records, such as JSON objects and ROS messages."""
 
+import re
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import Any
@@ -22,11 +23,22 @@ Entry = tuple[int, int, list[Reading]]
 _DEEPEST = 12
 
 
+def _named(path: str, items: list[Any]) -> Any:
+    """Give names to the parts of a position, and of pairs such as ["A1", 2.5]."""
+    if len(items) in (2, 3) and re.search(r"(?i)\.(?:pos|position|xyz)$", path):
+        return dict(zip("xyz", items, strict=False))
+    pairs = all(isinstance(item, list) and len(item) == 2 for item in items)
+    if pairs and re.search(r"(?i)(?:ranges|distances|measurements|readings)$", path):
+        return [{"id": name, "range": value} for name, value in items]
+    return items
+
+
 def _rows(record: Any, path: str, above: dict[str, str], depth: int) -> Iterator[dict[str, str]]:
     """Yield a record as a flat row; then each item of its lists of records, with that row."""
     row, lists, pending = dict(above), [], [(path, record, depth)]
     while pending and len(row) <= MAX_FIELDS:
         name, value, level = pending.pop()
+        value = _named(name, value) if isinstance(value, list) and value else value
         if isinstance(value, list) and value and isinstance(value[0], dict):
             lists.append((f"{name}.{ITEM}".lstrip("."), value, level))
         elif not isinstance(value, dict | list):

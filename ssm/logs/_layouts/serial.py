@@ -17,6 +17,9 @@ _ESCAPE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 _BRACKETED = re.compile(r"\s*(?:\[ ?[A-Z]+\] ?)?[\[(] *([^\[\](){}]{1,48})[\])](?: ?->|:)? ?")
 _AFTER = re.compile(r"\s*(?:->|[>:,;|]|- )?\s*")
 _COUNTER = re.compile(r"\s*(\d+(?:\.\d+)?)(?: ?->|[:,;\t ])\s*")
+_YEARLESS = re.compile(r"(?:[A-Z][a-z]{2} +\d\d?|[01]\d-[0-3]\d) (?=\d\d:\d\d:\d\d)")
+_TRAILING = re.compile(r"[,;\t] ?(1\d{9}(?:\.\d+|\d{3})?|[\d/.T -]{0,11}\d\d:\d\d:[\d.]+Z?)\s*$")
+_BYTES = re.compile(r"b'(.*?)(?:\\r)?(?:\\n)?'")
 DAMAGED: list[Reading] = []
 
 
@@ -38,8 +41,11 @@ class LineForm:
 def split_stamp(line: str) -> tuple[str, str]:
     """Return the stamp that a terminal or a script put before a line, or "", and the rest."""
     line = _ESCAPE.sub("", line)
+    if found := _YEARLESS.match(line):  # From ts, syslog or logcat: a time of day will do.
+        line = line[found.end() :]
     if found := _BRACKETED.match(line):
         text = re.sub(r"^\d{1,3} (?=\d\d:\d\d:\d\d\.\d+$)", "", found[1].strip())  # Days elapsed.
+        text = re.sub(r"^(\d+\.\d+) +\d+\.\d+$", r"\1", text)  # grabserial adds the step.
         if re.fullmatch(r"\d+(?:\.\d+)?", text) or stamp(text):
             return text, line[found.end() :]
     # A colon may end the stamp, and a comma may start the data.
@@ -51,13 +57,27 @@ def split_stamp(line: str) -> tuple[str, str]:
     return "", line
 
 
+def unwrapped(line: str) -> tuple[str, str]:
+    """Return a line's stamp, and what the device sent, without what a script put round it."""
+    time, rest = split_stamp(line)
+    if not time and (found := _TRAILING.search(rest[-48:])):
+        time, rest = found[1], rest[: -len(found[0])]
+    if found := _BYTES.fullmatch(rest := rest.strip()):
+        rest = found[1].replace("\\t", "\t")
+    elif len(rest) > 1 and rest[0] == rest[-1] == '"':
+        rest = rest[1:-1].replace('""', '"')
+    if '"' not in rest and "{'" in rest:  # A dictionary, as Python prints it.
+        rest = rest.replace("'", '"')
+    return time, rest
+
+
 def read_lines(form: LineForm, text: Text, context: Context) -> Table | None:
     """Return the table of a text that has lines of this form among its first."""
     table = Table(source=text.name, form=form.name, notes=context.notes, kind=form.kind)
     table.device, records = form.kind is not None, Records(table, context)
 
     def parse(line: str) -> tuple[str, list[Reading] | None]:
-        time, rest = split_stamp(line)
+        time, rest = unwrapped(line)
         found = form.read(rest)
         if isinstance(found, dict):
             # An empty list is a turn in which no anchor answered.

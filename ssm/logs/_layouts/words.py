@@ -40,11 +40,11 @@ _MORE = {
         "systemtime hosttime pctime rostime",
         "localtime uptime elapsed elapsedtime epoch sec received",
     ],
-    "tag": ["tagmac requesterid initiatorid phonename"],
+    "tag": ["tagmac requesterid initiatorid initiator phonename"],
     "reference": ["idref refanchorid referenceanchorid"],
     "anchor": [
         "anchorids ancid anchoraddr anchoraddress anchormac aid toid responderid landmark "
-        "landmarkid anchors beaconids destinationid"
+        "landmarkid anchors beaconids destinationid bssid"
     ],
     "id": ["ids addr address mac macaddress shortaddress networkid deviceid from serial", "device"],
     "value": [
@@ -52,7 +52,7 @@ _MORE = {
         "rangemeas values measurements readings pseudoranges",
         "rawrange rangeraw rawdistance meas tof timeofflight traveltime",
     ],
-    "sigma": ["rangestd diststd distancestd rangesigma"],
+    "sigma": ["rangestd diststd distancestd distancestddev rangesigma"],
     "valid": ["isvalid rangevalid success"],
     "x": ["anchorx xanchor coordx coordinatesx pointx"],
     "y": ["anchory yanchor coordy coordinatesy pointy"],
@@ -126,6 +126,9 @@ def _words(part: str, names: Collection[str], label: list[str]) -> list[str]:
             ):
                 words.append(numbered[1].casefold())
                 label.append(numbered[2])
+            elif re.fullmatch(r"[dr][A-Z]", token) and low[1] in names:
+                words.append(low[0])
+                label.append(token[1])
             elif token.isalpha():
                 words.append(low)
             else:

@@ -56,6 +56,8 @@ def points_header(text: Text, key: str, mapping: dict[str, list[str]]) -> Header
         tags = ["tag"] if key == "t" else []
         found = claims(columns, [key, *tags, "x", "y", "z", *DEGREES, "depth"], mapping)
         found[key] = found.get(key) or (times_among(columns, None) if key == "t" else [])
+        if key == "id" and not found[key] and not headers[0].strip():  # A DataFrame's index.
+            found[key] = columns[:1]
         if not (found[key] and (axes := axes_among(found))):
             return None
         names = [key, *axes, *(tag for tag in tags if tag in found)]
