@@ -109,7 +109,8 @@ class Filter(Value):
         prior : Gaussian
         readings : (T, m) array_like, SparseReadings, or sequence of Measurement
             NaN marks a missing channel; a row of NaN is a forecast. Measurements bring their own
-            times and controls, and are taken in time order.
+            times and controls, and are taken in time order. How those of one time are listed does
+            not affect the estimate after them.
         times : (T,) array_like, optional
             Seconds, never decreasing. By default the steps are 1 s, from `start` if that is given.
         start : float, optional

@@ -6,9 +6,11 @@ rewrites the file.
 
 import importlib
 import inspect
+import pickle
 from pathlib import Path
 
 import attrs
+import pytest
 
 from ssm.cli import main
 
@@ -50,6 +52,17 @@ def interface():
 
 def test_the_interface_is_the_pinned_one():
     assert list(interface()) == PINNED.read_text(encoding="utf-8").splitlines()
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_public_names_report_and_pickle_under_their_public_module(package):
+    """An object's pickle names its class as the class's own does."""
+    module, top = importlib.import_module(f"ssm{package}"), importlib.import_module("ssm")
+    for name in module.__all__:
+        value = getattr(module, name)
+        home = "ssm" if name in top.__all__ and getattr(top, name) is value else module.__name__
+        assert pickle.dumps(value, 0).startswith(f"c{home}\n{name}\n".encode())
+        assert value.__module__ == home and pickle.loads(pickle.dumps(value)) is value
 
 
 def test_the_reference_names_all_that_is_public():

@@ -177,7 +177,8 @@ class Engine:
             raise self.explained(error, step, time) from (
                 error.__cause__ if isinstance(error, FilterError) else error
             )
-        return self._row.copy()
+        row: Array = self._row.copy()
+        return row
 
     def sweep(self, hook: Hook, first_step: int, progress: Progress | None, backward: bool) -> None:
         """Run a pass over the loaded rows: one call, unless it is long enough to need slices."""

@@ -9,6 +9,7 @@ import numpy as np
 from ssm.core.binding.describe import is_discrete
 from ssm.core.gaussian import Gaussian
 from ssm.core.measurement import Measurement
+from ssm.core.support.parallel import stop_if_abandoned
 from ssm.core.track import Track
 from ssm.filters._engine.batch import from_measurement
 from ssm.filters._engine.engine import Belief, Engine, Progress
@@ -73,6 +74,7 @@ def _as_a_stream(
     for entry in entries:
         layout, row = timeline.take(entry)
         tracks.append(layout.track(row[None]))
+        stop_if_abandoned()
         if progress:
             progress(1)
     return joined(tracks)

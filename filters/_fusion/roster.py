@@ -88,7 +88,7 @@ class Roster:
         form = sensor._form(self.own.pairing.state_angles) if hasattr(sensor, "_form") else None
         if form not in self._forms:
             pairing = pair(self._tracker, sensor)
-            return self._kept(self._forms, form, pairing) if form else pairing  # type: ignore[no-any-return]
+            return self._kept(self._forms, form, pairing) if form else pairing
         covariance = sensor.covariance()
         check_noise(self._tracker.update, covariance, f"the covariance of {type(sensor).__name__}")
         return self._forms[form]._replace(covariance=covariance)

@@ -37,7 +37,8 @@ class Measurement(Value):
     anchors : (k, dims) array_like, optional
         Where a built-in sensor's anchors, or satellites, are at this time.
     control : array_like, optional
-        The control input on the way to this time.
+        The control input since the one before, whatever readings lie between. If the dynamics
+        never use dt, it is an increment, and acts only in the step to this time.
     """
 
     time: float = attrs.field(converter=fields.number)

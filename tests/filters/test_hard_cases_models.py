@@ -11,13 +11,16 @@ import pytest
 from ssm import DynamicsModel, Filter, Gaussian, SensorModel, SparseReadings
 from ssm.core.binding.sources import source_units
 from ssm.filters import MixtureUpdate, StandardUpdate
+from ssm.models import DelayNoise
 from ssm.sensors import TDOA, Range, StackedSensor
 from tests.filters.catalog import (
     ANCHORS,
+    ROBUST,
     UNIT,
+    UPDATES,
     close,
+    each,
     each_integrator,
-    each_update,
     room,
     walk,
 )
@@ -62,6 +65,15 @@ def test_an_unknown_heading_is_found(integrator, deviation, relinearize):
 
 
 @each_integrator
+@each("update", [*ROBUST, MixtureUpdate(noise=DelayNoise())])
+def test_every_update_takes_an_unknown_heading_as_it_would_a_length(integrator, update):
+    prior = Gaussian(np.zeros(5), [1, 1, np.pi**2, 1, 0])
+    step = Filter(Heading(), Compass(), update=update, integrator=integrator).run(prior, [2.0])[0]
+    plain = walk(noise=0.01, update=update).run(Gaussian(0, np.pi**2), [2.0])[0]
+    close([step.mean[2], step.cov[2, 2]], [plain.mean[0], plain.cov[0, 0]], 1e-3)
+
+
+@each_integrator
 def test_a_heading_widens_past_a_turn(integrator):
     tracker = Filter(Heading(), Compass(), update=StandardUpdate(), integrator=integrator)
     track = tracker.run(Gaussian([0, 0, 3, 0, 0], [1, 1, 0.01, 1, 9]), [np.nan] * 3, start=0)
@@ -85,7 +97,7 @@ def test_a_sensor_does_not_take_another_component_for_a_position(names, angles, 
     room(dynamics=dynamics, sensor=Range(ANCHORS, 1, position=[0, 1]))
 
 
-@each_update
+@each("update", [*UPDATES, MixtureUpdate(noise=DelayNoise())])
 def test_the_distance_of_a_rejected_reading(update):
     tracker = walk(update=update)
     for method in (tracker.run, tracker.smooth):

@@ -18,7 +18,8 @@ def bind_gaussian_sum(noise: GaussianSumNoise, context: UpdateContext) -> BoundU
     declared, width = context.sources.shape[1], context.width
     table = tabulate(noise, declared)
     # A stray channel fails only in passing, and one channel alone is on no loop.
-    strays = context.strays if width > 1 and table.shares[:, table.lasting :].any() else []
+    fails = width > 1 and table.shares[:, table.lasting :].any()
+    strays = context.strays if fails else context.strays[:0]
     own = np.zeros(len(context.covariance))
     own[strays] = 1.0
     sources = new_sources(context.sources, own, width)
