@@ -1,21 +1,22 @@
 """Integrators, updates, and the filter that composes them."""
 
 from ssm.core.support.publishing import publish as _publish
-from ssm.filters._filter import Filter
-from ssm.filters._integrators.rules import (
+
+from ._filter import Filter
+from ._integrators.rules import (
     Cubature,
     GaussHermite,
     Linearized,
     SigmaPoints,
     Unscented,
 )
-from ssm.filters._stream import Stream
-from ssm.filters._updates.em import EMORF, EMORF2
-from ssm.filters._updates.mixture.update import MixtureUpdate
-from ssm.filters._updates.reweighted import Huber, StudentT, WoLF
-from ssm.filters._updates.selective import ASOR, SOR
-from ssm.filters._updates.standard import Gate, StandardUpdate
-from ssm.filters._updates.vbkf import GeneralVBKF, IndependentVBKF
+from ._stream import Stream
+from ._updates.em import EMORF, EMORF2
+from ._updates.mixture.update import MixtureUpdate
+from ._updates.reweighted import Huber, StudentT, WoLF
+from ._updates.selective import ASOR, SOR
+from ._updates.standard import Gate, StandardUpdate
+from ._updates.vbkf import GeneralVBKF, IndependentVBKF
 
 __all__ = [
     "ASOR",

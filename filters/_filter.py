@@ -23,16 +23,17 @@ from ssm.core.support.publishing import top_level
 from ssm.core.support.values import Value
 from ssm.core.track import Track
 from ssm.core.update import RobustUpdate
-from ssm.filters._engine.batch import as_start, from_arrays, from_sparse
-from ssm.filters._engine.many import Record, run_records
-from ssm.filters._engine.pairing import pair
-from ssm.filters._engine.pool import Pool
-from ssm.filters._engine.run import Run
-from ssm.filters._fusion.record import process_measurements
-from ssm.filters._integrators.binding import checked_rule
-from ssm.filters._integrators.rules import SigmaPoints, Unscented
-from ssm.filters._slow.binding import as_slow_errors, slow_effects
-from ssm.filters._stream import Stream
+
+from ._engine.batch import as_start, from_arrays, from_sparse
+from ._engine.many import Record, run_records
+from ._engine.pairing import pair
+from ._engine.pool import Pool
+from ._engine.run import Run
+from ._fusion.record import process_measurements
+from ._integrators.binding import checked_rule
+from ._integrators.rules import SigmaPoints, Unscented
+from ._slow.binding import as_slow_errors, slow_effects
+from ._stream import Stream
 
 Readings = ArrayLike | SparseReadings | Sequence[Measurement]
 

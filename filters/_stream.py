@@ -15,15 +15,16 @@ from ssm.core.support.checks import as_array, as_number
 from ssm.core.support.publishing import top_level
 from ssm.core.support.values import FORMAT, check_format
 from ssm.core.track import Step
-from ssm.filters._engine.batch import as_start
-from ssm.filters._engine.engine import Belief
-from ssm.filters._engine.run import check_prior
-from ssm.filters._fusion.order import entry_of
-from ssm.filters._fusion.roster import Roster
-from ssm.filters._fusion.timeline import Timeline
+
+from ._engine.batch import as_start
+from ._engine.engine import Belief
+from ._engine.run import check_prior
+from ._fusion.order import entry_of
+from ._fusion.roster import Roster
+from ._fusion.timeline import Timeline
 
 if TYPE_CHECKING:
-    from ssm.filters._filter import Filter
+    from ._filter import Filter
 
 SENSOR_LIMIT = 128
 """How many sensors a stream remembers. Beyond it, the one unused for longest starts afresh."""

@@ -1,15 +1,16 @@
 """Dynamics models and noise models."""
 
 from ssm.core.support.publishing import publish as _publish
-from ssm.models._bounded import BoundedMotion
-from ssm.models._delays import DelayNoise
-from ssm.models._faults import FaultNoise
-from ssm.models._indicators import BinaryIndicatorNoise, GammaIndicatorNoise
-from ssm.models._kinematic import Clock, ConstantAcceleration, ConstantVelocity, RandomWalk
-from ssm.models._linear import LinearDynamics
-from ssm.models._markov import GaussMarkov
-from ssm.models._stacked import StackedDynamics
-from ssm.models._turn import CoordinatedTurn
+
+from ._bounded import BoundedMotion
+from ._delays import DelayNoise
+from ._faults import FaultNoise
+from ._indicators import BinaryIndicatorNoise, GammaIndicatorNoise
+from ._kinematic import Clock, ConstantAcceleration, ConstantVelocity, RandomWalk
+from ._linear import LinearDynamics
+from ._markov import GaussMarkov
+from ._stacked import StackedDynamics
+from ._turn import CoordinatedTurn
 
 __all__ = [
     "BinaryIndicatorNoise",

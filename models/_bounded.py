@@ -10,8 +10,9 @@ from ssm.core.binding.methods import Evaluation
 from ssm.core.native import Entry, Hook, Matrix, Struct, kernel
 from ssm.core.support import fields
 from ssm.core.support.checks import Array, one_each
-from ssm.models._base import BuiltInDynamics
-from ssm.models._kinematic import axis_names
+
+from ._base import BuiltInDynamics
+from ._kinematic import axis_names
 
 
 class _Springs(Struct):

@@ -10,7 +10,8 @@ from ssm.core.binding.methods import Evaluation
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct
 from ssm.core.support import fields
 from ssm.core.support.checks import NOT_NEGATIVE, Array, counted, one_each
-from ssm.models._base import BuiltInDynamics
+
+from ._base import BuiltInDynamics
 
 
 class Chains(Struct):

@@ -8,7 +8,8 @@ from ssm.core.binding.methods import Evaluation
 from ssm.core.native import Entry, Hook, Matrix, Struct
 from ssm.core.support import fields
 from ssm.core.support.checks import Array
-from ssm.models._base import BuiltInDynamics
+
+from ._base import BuiltInDynamics
 
 
 class _Constant(Struct):

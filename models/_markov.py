@@ -10,7 +10,8 @@ from ssm.core.binding.methods import Evaluation
 from ssm.core.native import Entry, Hook, Matrix, Struct
 from ssm.core.support import fields
 from ssm.core.support.checks import POSITIVE, Array, counted, one_each
-from ssm.models._base import BuiltInDynamics
+
+from ._base import BuiltInDynamics
 
 
 class _Decay(Struct):

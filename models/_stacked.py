@@ -16,7 +16,8 @@ from ssm.core.binding.methods import Evaluation, is_built_in
 from ssm.core.binding.stacking import stack_hooks
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.native import Hook
-from ssm.models._base import BuiltInDynamics
+
+from ._base import BuiltInDynamics
 
 
 @attrs.frozen(slots=False)

@@ -7,8 +7,9 @@ import attrs
 from ssm.core.binding.methods import Evaluation
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct
 from ssm.core.support.checks import NOT_NEGATIVE
-from ssm.models._base import BuiltInDynamics
-from ssm.models._kinematic import Chains, chain_noise
+
+from ._base import BuiltInDynamics
+from ._kinematic import Chains, chain_noise
 
 
 @Entry

@@ -9,7 +9,8 @@ from ssm.core.algebra.linalg import add_to_rows
 from ssm.core.native import LANES, Indices, Matrix, Struct, kernel, load, root_of, splat, store
 from ssm.core.support import fields
 from ssm.core.support.checks import Array, counted, one_each
-from ssm.sensors._base import BuiltInSensor
+
+from ._base import BuiltInSensor
 
 _AXIS_NAMES = [(axis, f"p{axis}", f"p_{axis}", f"pos_{axis}") for axis in "xyz"]
 

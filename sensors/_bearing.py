@@ -6,7 +6,8 @@ import attrs
 
 from ssm.core.binding.methods import Evaluation
 from ssm.core.native import Entry, Hook, Struct
-from ssm.sensors._anchored import AnchoredSensor, Geometry, add_biases
+
+from ._anchored import AnchoredSensor, Geometry, add_biases
 
 
 class _Bearings(Struct):

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from ssm.core.gaussian import Gaussian
 from ssm.core.sensor import SensorModel
 from ssm.core.support.checks import Array, as_array, as_vector, flattened
-from ssm.sensors._anchored import require_anchors
-from ssm.sensors._least_squares import Problem
+
+from ._anchored import require_anchors
+from ._least_squares import Problem
 
 FAULT_COST = 3.5**2
 """The χ² that leaving out an anchor must save."""

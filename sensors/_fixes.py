@@ -11,8 +11,9 @@ from ssm.core.gaussian import Gaussian
 from ssm.core.sensor import SensorModel
 from ssm.core.sparse import SparseReadings, as_sparse
 from ssm.core.support.checks import Array
-from ssm.sensors._anchored import AnchoredSensor, require_anchors
-from ssm.sensors._fix import AmbiguousFixError, first_fix
+
+from ._anchored import AnchoredSensor, require_anchors
+from ._fix import AmbiguousFixError, first_fix
 
 MOST_AMBIGUOUS = 8
 """After this many rounds that each fit several positions, the geometry is to blame."""

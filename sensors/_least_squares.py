@@ -4,7 +4,8 @@ import numpy as np
 
 from ssm.core.algebra.space import difference
 from ssm.core.support.checks import Array
-from ssm.sensors._anchored import AnchoredSensor
+
+from ._anchored import AnchoredSensor
 
 
 class Problem:

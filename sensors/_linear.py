@@ -10,7 +10,8 @@ from ssm.core.binding.methods import Evaluation, is_built_in
 from ssm.core.native import Hook
 from ssm.core.support import fields
 from ssm.core.support.checks import Array
-from ssm.sensors._base import BuiltInSensor
+
+from ._base import BuiltInSensor
 
 
 @attrs.frozen(slots=False, field_transformer=fields.named)

@@ -7,7 +7,8 @@ import attrs
 from ssm.core.binding.methods import Evaluation
 from ssm.core.native import Entry, Hook, Struct
 from ssm.core.support.checks import counted
-from ssm.sensors._anchored import AnchoredSensor, Geometry, distances
+
+from ._anchored import AnchoredSensor, Geometry, distances
 
 EARTH_RATE = 7.2921151467e-5
 LIGHT_SPEED = 299_792_458.0

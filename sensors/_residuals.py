@@ -11,8 +11,9 @@ from ssm.core.binding.methods import as_states, call_user, is_built_in, returned
 from ssm.core.sensor import SensorModel
 from ssm.core.sparse import SparseReadings, as_sparse
 from ssm.core.support.checks import Array
-from ssm.sensors._anchored import require_anchors
-from ssm.sensors._fixes import moved
+
+from ._anchored import require_anchors
+from ._fixes import moved
 
 _CELLS = 20_000
 

@@ -17,7 +17,8 @@ from ssm.core.binding.stacking import stack_hooks
 from ssm.core.native import Hook
 from ssm.core.sensor import SensorModel
 from ssm.core.support.checks import Array
-from ssm.sensors._base import BuiltInSensor
+
+from ._base import BuiltInSensor
 
 
 def _block_diagonal(blocks: list[Array]) -> Array:

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from ssm.core.sensor import SensorModel
 from ssm.core.sparse import SparseReadings, as_sparse
 from ssm.core.support.values import Value
-from ssm.sensors._ranging import Range
-from ssm.sensors._snapshots import Freedom, Layout, Snapshots, Solution, cauchy_costs
-from ssm.sensors._tdoa import TDOA
+
+from ._ranging import Range
+from ._snapshots import Freedom, Layout, Snapshots, Solution, cauchy_costs
+from ._tdoa import TDOA
 
 DECISIVE = 1.0
 """The cost that a repair must save in each reading: that of one channel 2.6 deviations off."""

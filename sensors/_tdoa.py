@@ -10,7 +10,8 @@ from ssm.core.binding.sources import NoiseParts
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct
 from ssm.core.support import fields
 from ssm.core.support.checks import Array, one_each
-from ssm.sensors._anchored import AnchoredSensor, Geometry, distances
+
+from ._anchored import AnchoredSensor, Geometry, distances
 
 
 class _Differences(Struct):

@@ -8,39 +8,56 @@ from pathlib import Path
 
 import pytest
 
+import ssm
+
 ROOT = Path(__file__).resolve().parents[1]
 LIBRARY = {"core", "models", "sensors", "filters"}
 TOOLS = LIBRARY | {"study", "logs", "testing", "plot"}
+# The packages beside ssm import their own modules relatively, or type checkers would lose them.
 ALLOWED = {
     "ssm/core": {"core"},
-    "models": {"core", "models"},
-    "sensors": {"core", "sensors"},
-    "filters": {"core", "models", "filters"},
+    "models": {"core"},
+    "sensors": {"core"},
+    "filters": {"core", "models"},
     **{f"ssm/{name}": TOOLS for name in TOOLS - LIBRARY},
     "ssm/cli": TOOLS | {"cli"},
 }
+BESIDE = ("filters", "models", "sensors")
 
 
 def imported_by(folder):
+    """Yield the parts, after "ssm", of each of our names that a package imports absolutely."""
     for path in (ROOT / folder).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            names = []
             if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
+                names = [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom) and node.level:
+                depth = len(path.relative_to(ROOT / folder).parts)
+                assert folder in BESIDE and node.level <= depth, f"{path}: import absolutely"
             elif isinstance(node, ast.ImportFrom):
-                assert not node.level, f"{path} has a relative import"
-                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+                names = [f"{node.module}.{alias.name}" for alias in node.names]
+            for top, *parts in (name.split(".") for name in names):
+                assert top not in BESIDE, f"{path}: only ssm is installed at top level"
+                if top == "ssm" and parts:
+                    yield home_of(parts[0]), *parts[1:]
+
+
+def home_of(name):
+    if name not in ssm.__all__:
+        return name
+    return "filters" if name in ("Filter", "Stream") else "core"
 
 
 @pytest.mark.parametrize("folder", sorted(ALLOWED))
 def test_a_package_imports_only_those_below_it(folder):
-    ours = {name.split(".")[1] for name in imported_by(folder) if name.startswith("ssm.")}
+    ours = {path[0] for path in imported_by(folder)}
     assert ours and ours <= ALLOWED[folder]
 
 
-@pytest.mark.parametrize("package", sorted(TOOLS - LIBRARY | {"cli"}))
-def test_the_tools_are_ordinary_users_of_the_library(package):
-    paths = [name.split(".") for name in imported_by(f"ssm/{package}") if name.startswith("ssm.")]
-    others = [path for path in paths if path[1] not in ("core", package)]
+@pytest.mark.parametrize("folder", sorted(ALLOWED))
+def test_a_package_is_an_ordinary_user_of_the_others(folder):
+    others = [path for path in imported_by(folder) if path[0] not in ("core", Path(folder).name)]
     assert not [".".join(path) for path in others if any(part[0] == "_" for part in path)]
 
 

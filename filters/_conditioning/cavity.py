@@ -2,7 +2,8 @@
 
 from ssm.core.algebra.linalg import add, add_gram, cholesky, gram, multiply, solve
 from ssm.core.native import Matrix, Struct, kernel
-from ssm.filters._conditioning.joint import Joint
+
+from .joint import Joint
 
 
 class Cavity(Struct):

@@ -3,7 +3,8 @@
 from ssm.core.algebra.linalg import add_gram, copy, gram, subtract_product, weigh_rows
 from ssm.core.algebra.space import Space
 from ssm.core.native import Matrix, Struct, kernel
-from ssm.filters._integrators.transform import Transform
+
+from .._integrators.transform import Transform
 
 
 class Joint(Struct):

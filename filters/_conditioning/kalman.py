@@ -12,8 +12,9 @@ from ssm.core.algebra.linalg import (
 )
 from ssm.core.algebra.space import plus
 from ssm.core.native import Entry, Matrix, Struct, kernel
-from ssm.filters._conditioning.joint import Joint
-from ssm.filters._conditioning.step import Posterior, UpdateStep
+
+from .joint import Joint
+from .step import Posterior, UpdateStep
 
 
 class Gain(Struct):

@@ -3,8 +3,9 @@
 from ssm.core.algebra.linalg import copy
 from ssm.core.algebra.space import Space, minus, new_space
 from ssm.core.native import Indices, Matrix, Struct, kernel
-from ssm.filters._conditioning.joint import Joint, Regression, new_joint, new_regression
-from ssm.filters._integrators.transform import Transform
+
+from .._integrators.transform import Transform
+from .joint import Joint, Regression, new_joint, new_regression
 
 
 class Observation(Struct):

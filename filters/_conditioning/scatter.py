@@ -1,9 +1,10 @@
 """How far a reading lies from a posterior: what the iterated updates weigh channels by."""
 
 from ssm.core.native import LANES, Entry, Matrix, Struct, kernel, load, splat, sum_of
-from ssm.filters._conditioning.observation import Projection, project
-from ssm.filters._conditioning.step import UpdateStep
-from ssm.filters._integrators.transform import expect
+
+from .._integrators.transform import expect
+from .observation import Projection, project
+from .step import UpdateStep
 
 
 class Scatter(Struct):

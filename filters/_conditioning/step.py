@@ -3,7 +3,8 @@
 from ssm.core.algebra.linalg import copy, fill
 from ssm.core.algebra.space import Space
 from ssm.core.native import Matrix, Struct, kernel
-from ssm.filters._conditioning.observation import Observation, new_observation
+
+from .observation import Observation, new_observation
 
 LEARNED_LIMIT = 8
 MEMORY_ROWS = 20

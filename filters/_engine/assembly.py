@@ -9,27 +9,28 @@ import numpy as np
 from ssm.core.algebra.space import Space, new_space
 from ssm.core.binding.methods import bind, is_built_in, new_evaluation
 from ssm.core.native import Hook, Indices, Matrix
-from ssm.filters._conditioning.kalman import condition, new_gain
-from ssm.filters._conditioning.observation import new_projection
-from ssm.filters._conditioning.step import new_update_step
-from ssm.filters._engine.pairing import Pairing, pair
-from ssm.filters._engine.python_update import PythonUpdate
-from ssm.filters._engine.results import Layout
-from ssm.filters._integrators.binding import new_transform, rebind
-from ssm.filters._loop.forward import Pipeline, Recovery
-from ssm.filters._loop.lockout import Inflation, Watch, inflate
-from ssm.filters._loop.observe import Observer, new_reading, new_screening, observe
-from ssm.filters._loop.predict import Forecast, Motion, new_estimate, predict
-from ssm.filters._loop.relinearize import new_refit, relinearize
-from ssm.filters._loop.search import HOPELESS, WIDE, Extent, Search, locate, search_if_lost
-from ssm.filters._slow.binding import slow_effects
-from ssm.filters._slow.forward import NO_DRIFT, Sensitivity, carry_slow_errors, new_sensitivity
-from ssm.filters._smoothing.hindsight import Hindsight
-from ssm.filters._smoothing.trace import Tracer, new_tracer
-from ssm.filters._updates.base import BoundUpdate, BuiltInUpdate, UpdateContext
+
+from .._conditioning.kalman import condition, new_gain
+from .._conditioning.observation import new_projection
+from .._conditioning.step import new_update_step
+from .._integrators.binding import new_transform, rebind
+from .._loop.forward import Pipeline, Recovery
+from .._loop.lockout import Inflation, Watch, inflate
+from .._loop.observe import Observer, new_reading, new_screening, observe
+from .._loop.predict import Forecast, Motion, new_estimate, predict
+from .._loop.relinearize import new_refit, relinearize
+from .._loop.search import HOPELESS, WIDE, Extent, Search, locate, search_if_lost
+from .._slow.binding import slow_effects
+from .._slow.forward import NO_DRIFT, Sensitivity, carry_slow_errors, new_sensitivity
+from .._smoothing.hindsight import Hindsight
+from .._smoothing.trace import Tracer, new_tracer
+from .._updates.base import BoundUpdate, BuiltInUpdate, UpdateContext
+from .pairing import Pairing, pair
+from .python_update import PythonUpdate
+from .results import Layout
 
 if TYPE_CHECKING:
-    from ssm.filters._filter import Filter
+    from .._filter import Filter
 
 
 class Assembly:

@@ -12,7 +12,8 @@ from ssm.core.binding.methods import is_built_in
 from ssm.core.measurement import Measurement
 from ssm.core.sparse import SparseReadings
 from ssm.core.support.checks import Array, as_array, as_number, finite, flattened
-from ssm.filters._engine.pairing import check_noise
+
+from .pairing import check_noise
 
 
 class Batch(NamedTuple):

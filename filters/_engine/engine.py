@@ -12,15 +12,16 @@ from ssm.core.gaussian import Gaussian
 from ssm.core.native import Hook, Indices, Matrix
 from ssm.core.support.checks import Array
 from ssm.core.support.parallel import stop_if_abandoned
-from ssm.filters._engine.assembly import Assembly
-from ssm.filters._engine.batch import Batch
-from ssm.filters._engine.pairing import pair
-from ssm.filters._loop.forward import filter_rows
-from ssm.filters._loop.table import Table
-from ssm.filters._slow.binding import restore, stored
+
+from .._loop.forward import filter_rows
+from .._loop.table import Table
+from .._slow.binding import restore, stored
+from .assembly import Assembly
+from .batch import Batch
+from .pairing import pair
 
 if TYPE_CHECKING:
-    from ssm.filters._filter import Filter
+    from .._filter import Filter
 
 Progress = Callable[[int], object]
 _SLICE_SECONDS = 0.1

@@ -11,13 +11,14 @@ from ssm.core.gaussian import Gaussian
 from ssm.core.native import Hook, Matrix
 from ssm.core.support.checks import as_array
 from ssm.core.track import Track
-from ssm.filters._engine.batch import Batch, as_start, from_arrays
-from ssm.filters._engine.run import check_prior, start_of
-from ssm.filters._loop.records import Records, filter_records
-from ssm.filters._loop.table import MEAN, TIME
+
+from .._loop.records import Records, filter_records
+from .._loop.table import MEAN, TIME
+from .batch import Batch, as_start, from_arrays
+from .run import check_prior, start_of
 
 if TYPE_CHECKING:
-    from ssm.filters._filter import Filter
+    from .._filter import Filter
 
 
 class Record(NamedTuple):

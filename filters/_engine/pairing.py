@@ -17,10 +17,11 @@ from ssm.core.binding.describe import (
 from ssm.core.binding.methods import is_built_in
 from ssm.core.binding.sources import NoiseParts, stray_channels
 from ssm.core.support.checks import CHANNEL_LIMIT, Array, is_invertible
-from ssm.filters._updates.base import BuiltInUpdate
+
+from .._updates.base import BuiltInUpdate
 
 if TYPE_CHECKING:
-    from ssm.filters._filter import Filter
+    from .._filter import Filter
 
 FEW_CHANNELS = 64
 """Up to this many, factoring all of R costs less than using its structure."""

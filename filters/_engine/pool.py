@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 from ssm.core.binding.compiled import inputs_of
 from ssm.core.binding.ownership import users_parts_of_filter
-from ssm.filters._engine.engine import Engine
+
+from .engine import Engine
 
 if TYPE_CHECKING:
-    from ssm.filters._filter import Filter
+    from .._filter import Filter
 
 IDLE_LIMIT = 64
 

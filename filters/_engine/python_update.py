@@ -13,10 +13,11 @@ from ssm.core.native import Hook, python_hook
 from ssm.core.support.checks import Array
 from ssm.core.support.values import trusted
 from ssm.core.update import Correction, Innovation
-from ssm.filters._conditioning.scatter import measure_scatter, new_scatter
-from ssm.filters._engine.pairing import check_noise
-from ssm.filters._loop.forward import Pipeline
-from ssm.filters._updates.base import BoundUpdate, UpdateContext
+
+from .._conditioning.scatter import measure_scatter, new_scatter
+from .._loop.forward import Pipeline
+from .._updates.base import BoundUpdate, UpdateContext
+from .pairing import check_noise
 
 BORROW_LIMIT = 16
 """How many built-in updates are remembered, for an update that makes a new one at every step."""

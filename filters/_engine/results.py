@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from ssm.core.support.checks import Array
 from ssm.core.support.values import trusted
 from ssm.core.track import Step, Track
-from ssm.filters._loop import table as column
+
+from .._loop import table as column
 
 
 class Layout:

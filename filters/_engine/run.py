@@ -10,14 +10,15 @@ from ssm.core.gaussian import Gaussian
 from ssm.core.native import Hook
 from ssm.core.support.checks import Array
 from ssm.core.track import Track
-from ssm.filters._engine.batch import Batch
-from ssm.filters._engine.engine import Belief, Engine, Progress
-from ssm.filters._engine.results import joined
-from ssm.filters._slow.binding import SlowHistory
-from ssm.filters._smoothing.backward import new_backward, smooth_rows
-from ssm.filters._smoothing.hindsight import replay_rows, revisit_rows
-from ssm.filters._smoothing.links import link_length, new_link
-from ssm.filters._smoothing.trace import trace
+
+from .._slow.binding import SlowHistory
+from .._smoothing.backward import new_backward, smooth_rows
+from .._smoothing.hindsight import replay_rows, revisit_rows
+from .._smoothing.links import link_length, new_link
+from .._smoothing.trace import trace
+from .batch import Batch
+from .engine import Belief, Engine, Progress
+from .results import joined
 
 HINDSIGHT_PASSES = 5
 """The most times that the smoother decides the outliers again."""

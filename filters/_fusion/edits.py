@@ -11,11 +11,12 @@ from ssm.core.binding.ownership import users_parts
 from ssm.core.binding.snapshot import by_value
 from ssm.core.errors import ModelError
 from ssm.core.support.checks import Array
-from ssm.filters._engine.engine import Engine
-from ssm.filters._engine.pairing import pair
+
+from .._engine.engine import Engine
+from .._engine.pairing import pair
 
 if TYPE_CHECKING:
-    from ssm.filters._filter import Filter
+    from .._filter import Filter
 
 Noises = tuple[Array, float, Array | None]
 """R; and a dt with its Q."""

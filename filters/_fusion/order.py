@@ -11,7 +11,8 @@ import numpy as np
 
 from ssm.core.measurement import Measurement
 from ssm.core.support.checks import Array
-from ssm.filters._engine.batch import ignore_control
+
+from .._engine.batch import ignore_control
 
 TIES = 32
 """How many readings of one time are put in order. Any more are taken as they come."""

@@ -11,16 +11,17 @@ from ssm.core.gaussian import Gaussian
 from ssm.core.measurement import Measurement
 from ssm.core.support.parallel import stop_if_abandoned
 from ssm.core.track import Track
-from ssm.filters._engine.batch import from_measurement
-from ssm.filters._engine.engine import Belief, Engine, Progress
-from ssm.filters._engine.results import joined
-from ssm.filters._engine.run import Run, check_prior, start_of
-from ssm.filters._fusion.order import Entry, in_order
-from ssm.filters._fusion.roster import Roster
-from ssm.filters._fusion.timeline import Timeline
+
+from .._engine.batch import from_measurement
+from .._engine.engine import Belief, Engine, Progress
+from .._engine.results import joined
+from .._engine.run import Run, check_prior, start_of
+from .order import Entry, in_order
+from .roster import Roster
+from .timeline import Timeline
 
 if TYPE_CHECKING:
-    from ssm.filters._filter import Filter
+    from .._filter import Filter
 
 
 def process_measurements(

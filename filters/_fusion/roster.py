@@ -3,11 +3,11 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-from ssm.filters._engine.engine import Engine
-from ssm.filters._engine.pairing import Pairing, check_noise, pair
+from .._engine.engine import Engine
+from .._engine.pairing import Pairing, check_noise, pair
 
 if TYPE_CHECKING:
-    from ssm.filters._filter import Filter
+    from .._filter import Filter
 
 Memory = dict[str, Any]
 _WATCH = ("streaks", "last_seen", "steps", "lost_since")

@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING, Any
 from ssm.core.binding.describe import is_discrete
 from ssm.core.measurement import Measurement
 from ssm.core.support.checks import Array
-from ssm.filters._engine.batch import from_measurement
-from ssm.filters._engine.engine import Belief, Engine
-from ssm.filters._engine.results import Layout
-from ssm.filters._fusion.edits import Edits
-from ssm.filters._fusion.order import REACH, TIES, Entry, covered, entry_of, place_of
-from ssm.filters._fusion.roster import Post, Roster
-from ssm.filters._loop.table import LOG_LIKELIHOOD
+
+from .._engine.batch import from_measurement
+from .._engine.engine import Belief, Engine
+from .._engine.results import Layout
+from .._loop.table import LOG_LIKELIHOOD
+from .edits import Edits
+from .order import REACH, TIES, Entry, covered, entry_of, place_of
+from .roster import Post, Roster
 
 if TYPE_CHECKING:
-    from ssm.filters._filter import Filter
+    from .._filter import Filter
 
 Row = tuple[Layout, Array]
 _CHECKPOINT = 50

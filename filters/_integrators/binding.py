@@ -13,7 +13,8 @@ from ssm.core.integrator import Moments, Quadrature
 from ssm.core.native import Entry, Hook, Matrix, Struct, python_hook
 from ssm.core.support.checks import Array, as_matrix, as_vector
 from ssm.core.support.values import trusted
-from ssm.filters._integrators.transform import (
+
+from .transform import (
     Points,
     Tangent,
     Transform,
@@ -21,7 +22,7 @@ from ssm.filters._integrators.transform import (
     linearize,
     sum_over_points,
 )
-from ssm.filters._integrators.winding import new_winding, wind
+from .winding import new_winding, wind
 
 POINT_LIMIT = 250_000
 VALUE_LIMIT = 50_000_000

@@ -12,7 +12,8 @@ from ssm.core.gaussian import Gaussian
 from ssm.core.integrator import GaussianIntegrator, Moments, Quadrature
 from ssm.core.support.checks import POSITIVE, Array, as_array, counted, within
 from ssm.core.support.values import Value
-from ssm.filters._integrators.binding import POINT_LIMIT, moments_by_kernel
+
+from .binding import POINT_LIMIT, moments_by_kernel
 
 
 class _BuiltInIntegrator(GaussianIntegrator):

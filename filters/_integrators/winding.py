@@ -6,7 +6,8 @@ A model that wraps its output hides them, and a wide belief would then look narr
 from ssm.core.algebra.linalg import scale
 from ssm.core.algebra.space import minus_near, minus_rows, most_turns
 from ssm.core.native import Entry, Matrix, Struct, kernel
-from ssm.filters._integrators.transform import Transform, evaluate_moves
+
+from .transform import Transform, evaluate_moves
 
 PROBE = 2.0**-24
 """The share of each move at which the model's slope along it is measured."""

@@ -4,12 +4,14 @@ from ssm.core.algebra.linalg import add, copy, fill, is_finite
 from ssm.core.algebra.space import normalize
 from ssm.core.errors import FilterError
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
-from ssm.filters._conditioning.step import Decisions, Memory, Posterior, UpdateStep
-from ssm.filters._loop import table as column
-from ssm.filters._loop.lockout import Inflation, Watch, is_locked_out, needed_inflation
-from ssm.filters._loop.observe import Observer, Screening
-from ssm.filters._loop.predict import Estimate, Forecast, Motion
-from ssm.filters._loop.table import (
+
+from .._conditioning.step import Decisions, Memory, Posterior, UpdateStep
+from .._slow.forward import Drift
+from . import table as column
+from .lockout import Inflation, Watch, is_locked_out, needed_inflation
+from .observe import Observer, Screening
+from .predict import Estimate, Forecast, Motion
+from .table import (
     Table,
     decisions_start,
     read_control,
@@ -18,7 +20,6 @@ from ssm.filters._loop.table import (
     write_row,
     write_state,
 )
-from ssm.filters._slow.forward import Drift
 
 
 class Recovery(Struct):

@@ -5,9 +5,10 @@ import math
 from ssm.core.algebra.linalg import fill
 from ssm.core.algebra.space import plus
 from ssm.core.native import Entry, Indices, Matrix, Struct, call, kernel
-from ssm.filters._conditioning.step import Posterior
-from ssm.filters._integrators.transform import Transform
-from ssm.filters._loop.observe import Reading, Screening
+
+from .._conditioning.step import Posterior
+from .._integrators.transform import Transform
+from .observe import Reading, Screening
 
 SURPRISE = 3.0
 CREDIBLE = 1e9

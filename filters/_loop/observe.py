@@ -6,10 +6,11 @@ from ssm.core.algebra.space import Space, restrict
 from ssm.core.errors import FilterError
 from ssm.core.native import Entry, Indices, Matrix, Struct, kernel
 from ssm.core.support.checks import Array
-from ssm.filters._conditioning.joint import relate
-from ssm.filters._conditioning.observation import Observation, Projection, project
-from ssm.filters._integrators.transform import expect
-from ssm.filters._loop.predict import Estimate
+
+from .._conditioning.joint import relate
+from .._conditioning.observation import Observation, Projection, project
+from .._integrators.transform import expect
+from .predict import Estimate
 
 ABSURD = 1e6
 """A robust update sets aside what lies this many standard deviations from the prediction."""

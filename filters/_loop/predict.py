@@ -7,7 +7,8 @@ from ssm.core.algebra.space import normalize
 from ssm.core.binding.methods import Evaluation
 from ssm.core.errors import ModelError
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
-from ssm.filters._integrators.transform import Transform, expect
+
+from .._integrators.transform import Transform, expect
 
 
 class Estimate(Struct):

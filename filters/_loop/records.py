@@ -2,8 +2,9 @@
 
 from ssm.core.algebra.linalg import copy, fill
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
-from ssm.filters._loop.forward import Pipeline
-from ssm.filters._loop.table import TIME, Table, read_state
+
+from .forward import Pipeline
+from .table import TIME, Table, read_state
 
 
 class Records(Struct):

@@ -3,11 +3,12 @@
 from ssm.core.algebra.linalg import add, back_substitute, copy, multiply, subtract_product
 from ssm.core.algebra.space import Space, minus
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
-from ssm.filters._conditioning.joint import complete, regress
-from ssm.filters._conditioning.observation import Observation, Projection, project
-from ssm.filters._conditioning.step import Posterior, UpdateStep
-from ssm.filters._integrators.transform import expect
-from ssm.filters._updates.base import UpdateContext
+
+from .._conditioning.joint import complete, regress
+from .._conditioning.observation import Observation, Projection, project
+from .._conditioning.step import Posterior, UpdateStep
+from .._integrators.transform import expect
+from .._updates.base import UpdateContext
 
 
 class Refit(Struct):

@@ -6,10 +6,11 @@ from ssm.core.algebra.linalg import copy, scale
 from ssm.core.algebra.space import advance, minus
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel
 from ssm.core.support.checks import Array
-from ssm.filters._conditioning.observation import Observation
-from ssm.filters._conditioning.step import Decisions, Posterior, UpdateStep, trust_all
-from ssm.filters._loop.lockout import Watch
-from ssm.filters._loop.relinearize import Refit, correct_again
+
+from .._conditioning.observation import Observation
+from .._conditioning.step import Decisions, Posterior, UpdateStep, trust_all
+from .lockout import Watch
+from .relinearize import Refit, correct_again
 
 WIDE, HOPELESS = 0.5, 30.0
 """Position standard deviations, in radii of the array, beyond which the update searches: the first

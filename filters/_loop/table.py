@@ -3,8 +3,9 @@
 import math
 
 from ssm.core.native import Indices, Matrix, Struct, kernel
-from ssm.filters._conditioning.step import Decisions
-from ssm.filters._loop.observe import Reading, Screening
+
+from .._conditioning.step import Decisions
+from .observe import Reading, Screening
 
 TIME, LOG_LIKELIHOOD, NIS, ITERATIONS, CONVERGED, LOCKED_OUT, INFLATION, MEAN = range(8)
 """The first columns of a row. Then come the mean, the covariance, each slot's surprise,

@@ -19,8 +19,9 @@ from ssm.core.algebra.linalg import (
 )
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
 from ssm.core.support.checks import Array
-from ssm.filters._conditioning.step import UpdateStep
-from ssm.filters._slow.forward import Drift, Sensitivity, combine, decay, new_drift
+
+from .._conditioning.step import UpdateStep
+from .forward import Drift, Sensitivity, combine, decay, new_drift
 
 
 class Influence(Struct):

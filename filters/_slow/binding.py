@@ -8,7 +8,8 @@ import numpy as np
 from ssm.core.native import Hook, Matrix
 from ssm.core.slow import SlowErrors, loadings
 from ssm.core.support.checks import Array
-from ssm.filters._slow.backward import (
+
+from .backward import (
     Recorder,
     Records,
     carry_and_record,
@@ -17,7 +18,7 @@ from ssm.filters._slow.backward import (
     record_length,
     smooth_slow_errors,
 )
-from ssm.filters._slow.forward import Drift
+from .forward import Drift
 
 _SLICE = 20_000
 

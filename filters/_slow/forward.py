@@ -22,10 +22,11 @@ from ssm.core.algebra.linalg import (
 )
 from ssm.core.native import LANES, Entry, Matrix, Struct, kernel, load, store
 from ssm.core.support.checks import Array
-from ssm.filters._conditioning.observation import Observation
-from ssm.filters._conditioning.step import Decisions, UpdateStep
-from ssm.filters._integrators.transform import Transform
-from ssm.filters._loop.predict import Forecast
+
+from .._conditioning.observation import Observation
+from .._conditioning.step import Decisions, UpdateStep
+from .._integrators.transform import Transform
+from .._loop.predict import Forecast
 
 
 class Drift(Struct):

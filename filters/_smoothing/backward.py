@@ -5,10 +5,11 @@ import numpy as np
 from ssm.core.algebra.linalg import add, add_gram, gram, multiply
 from ssm.core.algebra.space import Space, normalize, plus
 from ssm.core.native import Entry, Matrix, Struct, kernel
-from ssm.filters._loop.forward import tidy
-from ssm.filters._loop.predict import Estimate, new_estimate
-from ssm.filters._loop.table import Table, write_state
-from ssm.filters._smoothing.links import Link, read_link
+
+from .._loop.forward import tidy
+from .._loop.predict import Estimate, new_estimate
+from .._loop.table import Table, write_state
+from .links import Link, read_link
 
 
 class Backward(Struct):

@@ -2,8 +2,9 @@
 
 from ssm.core.algebra.linalg import copy
 from ssm.core.native import Entry, Hook, Struct, call
-from ssm.filters._loop.forward import Pipeline, adopt, keep_prediction, predict_and_observe, tidy
-from ssm.filters._loop.table import (
+
+from .._loop.forward import Pipeline, adopt, keep_prediction, predict_and_observe, tidy
+from .._loop.table import (
     INFLATION,
     Table,
     decisions_start,

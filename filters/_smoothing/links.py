@@ -2,7 +2,8 @@
 
 from ssm.core.algebra.linalg import fill
 from ssm.core.native import Matrix, Struct, kernel
-from ssm.filters._loop.table import MEAN, Table, read_row, write_row
+
+from .._loop.table import MEAN, Table, read_row, write_row
 
 
 class Link(Struct):

@@ -7,18 +7,19 @@ import numpy as np
 from ssm.core.algebra.linalg import copy, fill, multiply, subtract_product
 from ssm.core.algebra.space import minus, new_space
 from ssm.core.native import Entry, Matrix, Struct, kernel
-from ssm.filters._conditioning.joint import Joint, complete, new_joint, regress
-from ssm.filters._conditioning.kalman import (
+
+from .._conditioning.joint import Joint, complete, new_joint, regress
+from .._conditioning.kalman import (
     Gain,
     condition_cov,
     condition_mean,
     factor_sum,
     new_gain,
 )
-from ssm.filters._conditioning.observation import Observation, Projection, project
-from ssm.filters._conditioning.step import Decisions, Posterior, UpdateStep
-from ssm.filters._integrators.transform import expect_with_root
-from ssm.filters._smoothing.factoring import Factoring, factor, new_factoring
+from .._conditioning.observation import Observation, Projection, project
+from .._conditioning.step import Decisions, Posterior, UpdateStep
+from .._integrators.transform import expect_with_root
+from .factoring import Factoring, factor, new_factoring
 
 AGREEMENT = 1e-6
 """Posteriors within this share of a deviation are the same but for rounding."""

@@ -11,15 +11,16 @@ import math
 from ssm.core.algebra.linalg import add, cholesky, copy, fill, gram, multiply, scale, whiten
 from ssm.core.algebra.space import Space, minus, plus
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
-from ssm.filters._conditioning.joint import Joint, Regression, new_joint, new_regression, regress
-from ssm.filters._conditioning.step import Posterior, UpdateStep
-from ssm.filters._integrators.transform import expect_with_root
-from ssm.filters._loop.forward import Pipeline
-from ssm.filters._loop.predict import Estimate, Forecast, Motion
-from ssm.filters._loop.table import Table
-from ssm.filters._smoothing.factoring import Factoring, factor, new_factoring
-from ssm.filters._smoothing.links import Link, new_link, write_link
-from ssm.filters._smoothing.repeat import Repeat, new_repeat, repeat_update
+
+from .._conditioning.joint import Joint, Regression, new_joint, new_regression, regress
+from .._conditioning.step import Posterior, UpdateStep
+from .._integrators.transform import expect_with_root
+from .._loop.forward import Pipeline
+from .._loop.predict import Estimate, Forecast, Motion
+from .._loop.table import Table
+from .factoring import Factoring, factor, new_factoring
+from .links import Link, new_link, write_link
+from .repeat import Repeat, new_repeat, repeat_update
 
 ROUNDING = 1e-15
 """The relative error of an entry of a covariance."""

@@ -12,9 +12,10 @@ from ssm.core.native import Hook
 from ssm.core.support.checks import Array
 from ssm.core.support.values import Value
 from ssm.core.update import Correction, Innovation, RobustUpdate
-from ssm.filters._conditioning.kalman import Gain
-from ssm.filters._conditioning.observation import Projection
-from ssm.filters._conditioning.step import UpdateStep
+
+from .._conditioning.kalman import Gain
+from .._conditioning.observation import Projection
+from .._conditioning.step import UpdateStep
 
 
 class UpdateContext(NamedTuple):

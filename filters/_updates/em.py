@@ -12,12 +12,13 @@ from ssm.core.binding.indicators import Assessment, bind_noise, checked_rate, ne
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
 from ssm.core.noise import IndicatorNoise
 from ssm.core.support.checks import Array, as_vector, one_each, within
-from ssm.filters._updates.base import BoundUpdate, UpdateContext
-from ssm.filters._updates.isolation import isolating
-from ssm.filters._updates.iteration import IteratedUpdate, Weigher, Weighing
-from ssm.filters._updates.standard import fails_gate
-from ssm.filters._updates.tableau import Tableaus, admit_all, conditional, new_tableaus, set_inlier
 from ssm.models import BinaryIndicatorNoise, GammaIndicatorNoise
+
+from .base import BoundUpdate, UpdateContext
+from .isolation import isolating
+from .iteration import IteratedUpdate, Weigher, Weighing
+from .standard import fails_gate
+from .tableau import Tableaus, admit_all, conditional, new_tableaus, set_inlier
 
 RATE, INLIER_PROBABILITY, INFORMATION, CHANNELS_SEEN = range(4)
 """The places in `memory`; the first two are also those in `learned`."""

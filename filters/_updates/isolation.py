@@ -1,7 +1,8 @@
 """The noise of a reading whose outliers are independent of all other channels."""
 
 from ssm.core.native import LANES, Entry, Hook, Matrix, Struct, load, store
-from ssm.filters._updates.iteration import Weighing
+
+from .iteration import Weighing
 
 
 class _Isolation(Struct):

@@ -8,11 +8,12 @@ from ssm.core.algebra.linalg import copy, fill
 from ssm.core.algebra.space import Space, minus
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
 from ssm.core.support.checks import POSITIVE, counted
-from ssm.filters._conditioning.kalman import Gain, score
-from ssm.filters._conditioning.observation import Observation
-from ssm.filters._conditioning.scatter import Scatter, measure_scatter, new_scatter
-from ssm.filters._conditioning.step import Decisions, Memory, Posterior, UpdateStep, trust_all
-from ssm.filters._updates.base import BoundUpdate, BuiltInUpdate, UpdateContext
+
+from .._conditioning.kalman import Gain, score
+from .._conditioning.observation import Observation
+from .._conditioning.scatter import Scatter, measure_scatter, new_scatter
+from .._conditioning.step import Decisions, Memory, Posterior, UpdateStep, trust_all
+from .base import BoundUpdate, BuiltInUpdate, UpdateContext
 
 
 class Weighing(Struct):

@@ -7,11 +7,12 @@ import attrs
 from ssm.core.algebra.linalg import cholesky, fill, gram, scale, weigh_rows, whiten
 from ssm.core.native import Entry, Hook, Matrix, Struct, kernel
 from ssm.core.support.checks import POSITIVE
-from ssm.filters._conditioning.observation import Observation
-from ssm.filters._conditioning.scatter import Scatter, weighted_square
-from ssm.filters._conditioning.step import Decisions
-from ssm.filters._updates.base import BoundUpdate, BuiltInUpdate, UpdateContext
-from ssm.filters._updates.iteration import IteratedUpdate, Weigher, Weighing, iterate
+
+from .._conditioning.observation import Observation
+from .._conditioning.scatter import Scatter, weighted_square
+from .._conditioning.step import Decisions
+from .base import BoundUpdate, BuiltInUpdate, UpdateContext
+from .iteration import IteratedUpdate, Weigher, Weighing, iterate
 
 SMALLEST_WEIGHT = 1e-100
 

@@ -10,12 +10,13 @@ from ssm.core.binding.indicators import Assessment, bind_noise, new_assessment
 from ssm.core.native import Entry, Hook, Struct, call, kernel
 from ssm.core.support.checks import POSITIVE, within
 from ssm.core.support.values import trusted
-from ssm.filters._conditioning.scatter import Scatter
-from ssm.filters._conditioning.step import Decisions
-from ssm.filters._updates.base import BoundUpdate, UpdateContext
-from ssm.filters._updates.isolation import isolating
-from ssm.filters._updates.iteration import IteratedUpdate, Weigher, Weighing
 from ssm.models import BinaryIndicatorNoise, GammaIndicatorNoise
+
+from .._conditioning.scatter import Scatter
+from .._conditioning.step import Decisions
+from .base import BoundUpdate, UpdateContext
+from .isolation import isolating
+from .iteration import IteratedUpdate, Weigher, Weighing
 
 
 class _Selective(Struct):

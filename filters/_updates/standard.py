@@ -8,10 +8,11 @@ import numpy as np
 from ssm.core.algebra.linalg import fill
 from ssm.core.native import Entry, Hook, Matrix, Struct, kernel
 from ssm.core.support.checks import Array, within
-from ssm.filters._conditioning.kalman import Gain, condition_mean
-from ssm.filters._conditioning.observation import Observation
-from ssm.filters._updates.base import BoundUpdate, BuiltInUpdate, UpdateContext
-from ssm.filters._updates.iteration import Weigher, Weighing, iterate
+
+from .._conditioning.kalman import Gain, condition_mean
+from .._conditioning.observation import Observation
+from .base import BoundUpdate, BuiltInUpdate, UpdateContext
+from .iteration import Weigher, Weighing, iterate
 
 
 @attrs.frozen(slots=False)

@@ -7,8 +7,9 @@ rank-one change, so that a pass over all channels costs O(m³) at worst.
 
 from ssm.core.algebra.linalg import copy, fill
 from ssm.core.native import LANES, Indices, Matrix, Struct, kernel, load, splat, store, sum_of
-from ssm.filters._conditioning.observation import Observation
-from ssm.filters._conditioning.scatter import Scatter
+
+from .._conditioning.observation import Observation
+from .._conditioning.scatter import Scatter
 
 
 class Tableaus(Struct):

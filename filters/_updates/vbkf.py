@@ -10,9 +10,10 @@ import numpy as np
 from ssm.core.algebra.linalg import fill, scale
 from ssm.core.native import Entry, Hook, Matrix, Struct, kernel
 from ssm.core.support.checks import counted
-from ssm.filters._updates.base import BoundUpdate, UpdateContext
-from ssm.filters._updates.iteration import IteratedUpdate, Weigher, Weighing
-from ssm.filters._updates.tableau import (
+
+from .base import BoundUpdate, UpdateContext
+from .iteration import IteratedUpdate, Weigher, Weighing
+from .tableau import (
     Tableaus,
     admit_all,
     conditional,

@@ -1,6 +1,5 @@
 """What users write passes a strict type checker, and their mistakes do not."""
 
-import shutil
 from pathlib import Path
 
 import pytest
@@ -40,11 +39,8 @@ Outliers(0.1)  # type: ignore[call-arg]
 
 def test_ordinary_calls_type_check(tmp_path, monkeypatch):
     api = pytest.importorskip("mypy.api")
-    sources = shutil.ignore_patterns("__pycache__")
-    for folder in ("ssm", "ssm/filters", "ssm/models", "ssm/sensors"):  # As installed.
-        shutil.copytree(ROOT / Path(folder).name, tmp_path / folder, ignore=sources)
-    shutil.copy(ROOT / "pyproject.toml", tmp_path)
     (tmp_path / "program.py").write_text(PROGRAM)
-    monkeypatch.chdir(tmp_path)
-    report, errors, status = api.run(["--follow-imports=silent", "program.py"])
+    monkeypatch.chdir(ROOT)  # The checkout, where ssm.filters and its like lie beside ssm.
+    options = ["--follow-imports=silent", "--cache-dir", str(tmp_path / "cache")]
+    report, errors, status = api.run([*options, str(tmp_path / "program.py")])
     assert status == 0, report + errors

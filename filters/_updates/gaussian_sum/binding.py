@@ -6,12 +6,13 @@ from ssm.core.binding.sources import NoiseParts, source_units
 from ssm.core.gaussian_sum import GaussianSumNoise, tabulate
 from ssm.core.native import Hook, Indices, Matrix
 from ssm.core.support.checks import Array
-from ssm.filters._conditioning.cavity import new_cavity
-from ssm.filters._updates.base import BoundUpdate, UpdateContext
-from ssm.filters._updates.gaussian_sum.chain import first_memory, new_chain
-from ssm.filters._updates.gaussian_sum.sites import Sum, new_sites
-from ssm.filters._updates.gaussian_sum.sources import new_sources
-from ssm.filters._updates.gaussian_sum.step import SITE_COLUMNS, Blend, blend_terms, replay, revisit
+
+from ..._conditioning.cavity import new_cavity
+from ..base import BoundUpdate, UpdateContext
+from .chain import first_memory, new_chain
+from .sites import Sum, new_sites
+from .sources import new_sources
+from .step import SITE_COLUMNS, Blend, blend_terms, replay, revisit
 
 
 def bind_gaussian_sum(noise: GaussianSumNoise, context: UpdateContext) -> BoundUpdate:

@@ -4,7 +4,8 @@ import numpy as np
 
 from ssm.core.native import Indices, Matrix, Struct, kernel
 from ssm.core.support.checks import Array
-from ssm.filters._conditioning.observation import Observation
+
+from ..._conditioning.observation import Observation
 
 
 class Sources(Struct):

@@ -12,18 +12,19 @@ from ssm.core.algebra.linalg import (
     whiten,
 )
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel
-from ssm.filters._conditioning.cavity import Cavity, take_out
-from ssm.filters._conditioning.kalman import Gain, score
-from ssm.filters._conditioning.observation import Observation
-from ssm.filters._conditioning.step import Decisions, UpdateStep
-from ssm.filters._updates.gaussian_sum.chain import (
+
+from ..._conditioning.cavity import Cavity, take_out
+from ..._conditioning.kalman import Gain, score
+from ..._conditioning.observation import Observation
+from ..._conditioning.step import Decisions, UpdateStep
+from .chain import (
     Chain,
     learn_terms,
     learned_shares,
     predict_terms,
 )
-from ssm.filters._updates.gaussian_sum.sites import Sites, Sum, fit_sites, start_sites
-from ssm.filters._updates.gaussian_sum.sources import Sources, list_sources
+from .sites import Sites, Sum, fit_sites, start_sites
+from .sources import Sources, list_sources
 
 SITE_COLUMNS = 3
 """After the sources' fault probabilities, a row of results has each site: 1 + source, m and v."""

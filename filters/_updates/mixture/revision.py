@@ -2,11 +2,12 @@
 
 from ssm.core.algebra.linalg import add, add_gram, fill, weigh_rows
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
-from ssm.filters._conditioning.cavity import Cavity, take_out
-from ssm.filters._conditioning.kalman import score
-from ssm.filters._conditioning.observation import Observation
-from ssm.filters._conditioning.step import Decisions, UpdateStep
-from ssm.filters._updates.mixture.step import Mixture, list_sources
+
+from ..._conditioning.cavity import Cavity, take_out
+from ..._conditioning.kalman import score
+from ..._conditioning.observation import Observation
+from ..._conditioning.step import Decisions, UpdateStep
+from .step import Mixture, list_sources
 
 
 class Revision(Struct):

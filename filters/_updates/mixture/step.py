@@ -19,11 +19,12 @@ from ssm.core.algebra.space import take_back
 from ssm.core.binding.sources import MEAN, STD, Faults
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel
 from ssm.core.support.checks import Array
-from ssm.filters._conditioning.kalman import Gain
-from ssm.filters._conditioning.observation import Observation
-from ssm.filters._conditioning.step import Decisions, Posterior, UpdateStep, trust_all
-from ssm.filters._updates.base import UpdateContext
-from ssm.filters._updates.mixture.beam import (
+
+from ..._conditioning.kalman import Gain
+from ..._conditioning.observation import Observation
+from ..._conditioning.step import Decisions, Posterior, UpdateStep, trust_all
+from ..base import UpdateContext
+from .beam import (
     Beam,
     add_uncertainty,
     average,

@@ -10,12 +10,13 @@ from ssm.core.binding.sources import LEARNED, NoiseParts, source_units
 from ssm.core.gaussian_sum import GaussianSumNoise
 from ssm.core.native import Hook, Matrix
 from ssm.core.support.checks import Array, counted
-from ssm.filters._conditioning.cavity import new_cavity
-from ssm.filters._updates.base import BoundUpdate, BuiltInUpdate, UpdateContext
-from ssm.filters._updates.gaussian_sum.binding import bind_gaussian_sum
-from ssm.filters._updates.mixture.revision import Revision, replay, revisit
-from ssm.filters._updates.mixture.step import mix, new_mixture
 from ssm.models import FaultNoise
+
+from ..._conditioning.cavity import new_cavity
+from ..base import BoundUpdate, BuiltInUpdate, UpdateContext
+from ..gaussian_sum.binding import bind_gaussian_sum
+from .revision import Revision, replay, revisit
+from .step import mix, new_mixture
 
 
 def _check_noise(update: Any, field: Any, noise: Any) -> None:
