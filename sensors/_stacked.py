@@ -27,6 +27,14 @@ def _block_diagonal(blocks: list[Array]) -> Array:
     return block_diag(*blocks)
 
 
+def _width(part: Any) -> int:
+    if is_built_in(part, "measure", "covariance"):
+        return int(part._channels)
+    if is_built_in(part, "measure"):  # Its own R has to match the kernel.
+        return len(nominal_covariance(part))
+    return len(np.atleast_1d(call_user(part, "covariance")))
+
+
 @attrs.frozen(slots=False)
 class StackedSensor(BuiltInSensor):
     """Sensors with independent noise, whose channels follow one another in one reading.
@@ -55,12 +63,7 @@ class StackedSensor(BuiltInSensor):
     @property
     def _widths(self) -> list[int]:
         """Found without checking any R, so that too many channels are refused at once."""
-        return [
-            part._channels
-            if isinstance(part, BuiltInSensor) and is_built_in(part, "measure")
-            else len(np.atleast_1d(call_user(part, "covariance")))
-            for part in self.parts
-        ]
+        return list(map(_width, self.parts))
 
     @property
     def _channels(self) -> int:

@@ -1,7 +1,7 @@
 """Following a user's models as they change under a live stream. Ours are frozen."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,12 +14,22 @@ from ssm.core.support.checks import Array
 
 from .._engine.engine import Engine
 from .._engine.pairing import pair
+from .settings import Settings, settings_of, storable
 
 if TYPE_CHECKING:
     from .._filter import Filter
 
-Noises = tuple[Array, float, Array | None]
-"""R; and a dt with its Q."""
+
+class Moment(NamedTuple):
+    """The user's models at one step. Q and R are kept too, since they may come from anywhere."""
+
+    settings: Settings
+    covariance: Array
+    dt: float
+    process_noise: Array | None
+
+    def stored(self) -> tuple[Any, ...]:
+        return storable(self.settings), *self[1:]
 
 
 class _Attributes:
@@ -52,7 +62,7 @@ class Edits:
     def follow(self, sensor: Any) -> None:
         """Start on the sensor that the engine has just been bound to."""
         parts = list(users_parts(sensor))
-        self.any = bool(self._moving or parts)
+        self.parts = self._moving + parts
         self._sensors = [part for part in parts if not is_built_in(part, "covariance")]
         self._sensing = _Attributes(parts)
         self._covariance, self._covariances = self._engine.covariance, self._covariances_now()
@@ -73,7 +83,7 @@ class Edits:
             )
         return covariance
 
-    def catch_up(self, then: Noises | None = None) -> None:
+    def catch_up(self, then: Moment | None = None) -> None:
         """Call before a step. One that is replayed keeps the noises that it had `then`."""
         engine, noise = self._engine, self._engine.pipeline.motion.noise
         if self._dynamics.changed() | self._sensing.changed():
@@ -82,15 +92,16 @@ class Edits:
             now = self._covariances_now()
             if now is None or now != self._covariances:
                 self._covariance, self._covariances = self._checked_covariance(), now
-        if (covariance := then[0] if then else self._covariance) is not engine.covariance:
+        if (covariance := then.covariance if then else self._covariance) is not engine.covariance:
             engine.retune(covariance)
-        if then and then[2] is not None:
-            noise.dt = then[1]
-            noise.values.fill(then[2])
+        if then and then.process_noise is not None:
+            noise.dt = then.dt
+            noise.values.fill(then.process_noise)
         elif self._own_q:
             noise.dt = math.nan
 
-    def noises(self) -> Noises:
-        """Those of the step just taken."""
-        noise = self._engine.pipeline.motion.noise
-        return self._engine.covariance, noise.dt, noise.values.array.copy() if self._own_q else None
+    def moment(self) -> Moment:
+        """That of the step just taken."""
+        engine, noise = self._engine, self._engine.pipeline.motion.noise
+        own = noise.values.array.copy() if self._own_q else None
+        return Moment(settings_of(self.parts), engine.covariance, noise.dt, own)

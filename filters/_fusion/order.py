@@ -33,8 +33,8 @@ class Entry(NamedTuple):
     """The time at which `control` was given."""
     before: Any = None
     """What it takes to undo the step, once it has been taken."""
-    noises: Any = None
-    """The Q and R that a user's models had then."""
+    moment: Any = None
+    """The user's models as they were then."""
     log_likelihood: float = 0.0
 
 

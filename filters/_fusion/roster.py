@@ -3,6 +3,8 @@
 import math
 from typing import TYPE_CHECKING, Any
 
+from ssm.core.binding.ownership import users_parts
+
 from .._engine.engine import Engine
 from .._engine.pairing import Pairing, check_noise, pair
 
@@ -44,7 +46,7 @@ class Post:
         self.engine: Engine | None = None
         self.shared: Engine | None = None
         self.memory: Memory | None = None
-        self.heard = False
+        self.heard, self.frozen = False, not any(True for _ in users_parts(sensor))
 
 
 class Roster:

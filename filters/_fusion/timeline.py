@@ -5,6 +5,7 @@ from collections import deque
 from typing import TYPE_CHECKING, Any
 
 from ssm.core.binding.describe import is_discrete
+from ssm.core.binding.ownership import users_parts
 from ssm.core.measurement import Measurement
 from ssm.core.support.checks import Array
 
@@ -12,9 +13,10 @@ from .._engine.batch import from_measurement
 from .._engine.engine import Belief, Engine
 from .._engine.results import Layout
 from .._loop.table import LOG_LIKELIHOOD
-from .edits import Edits
+from .edits import Edits, Moment
 from .order import REACH, TIES, Entry, covered, entry_of, place_of
 from .roster import Post, Roster
+from .settings import turned_back
 
 if TYPE_CHECKING:
     from .._filter import Filter
@@ -46,7 +48,7 @@ class Timeline:
         engine.edits = edits
         if anew:
             edits.follow(engine.sensor)
-        return edits if edits.any else None
+        return edits if edits.parts else None
 
     def append(self, time: float, values: Array) -> Array | None:
         """Take a bare reading of the filter's sensor the short way, if it simply comes next."""
@@ -64,9 +66,9 @@ class Timeline:
         if self._controlled:
             last = self.history[-1] if time == now and self.history else None
             control, until = (last.control, last.until) if last else (None, math.inf)
-            noises = edits.noises() if edits else None
+            moment = edits.moment() if edits else None
             self.history.append(
-                Entry(time, values.copy(), None, False, control, until, before, noises)
+                Entry(time, values.copy(), None, False, control, until, before, moment)
             )
             if before:
                 self._forget()
@@ -113,8 +115,17 @@ class Timeline:
 
     def _record(self, entry: Entry) -> Row:
         """Take a reading next, and add it to the history."""
-        item, roster = entry.item or Measurement(entry.time, entry.reading), self.roster
-        post, belief, self._bare = roster.post(item.sensor), self.engine.belief, 0
+        item = entry.item or Measurement(entry.time, entry.reading)
+        if not entry.moment:
+            return self._apply(entry, item)
+        sensor = self.own.sensor if item.sensor is None else item.sensor
+        parts = [*users_parts(self._tracker.dynamics), *users_parts(sensor)]
+        with turned_back(parts, entry.moment.settings):
+            return self._apply(entry, item)
+
+    def _apply(self, entry: Entry, item: Measurement) -> Row:
+        roster, belief, self._bare = self.roster, self.engine.belief, 0
+        post = roster.post(item.sensor)
         if post.heard:
             roster.settle(post)
         before, engine = (belief, *roster.saved(post)), roster.enter(post)
@@ -124,7 +135,7 @@ class Timeline:
                 self._tracker, post.sensor, engine.channels, item, entry.control
             )
         if edits := self._edits_for(post, engine):
-            edits.catch_up(entry.noises)
+            edits.catch_up(entry.moment)
         if engine is not self.engine or math.isnan(belief.time):
             engine.belief = belief._replace(time=item.time) if math.isnan(belief.time) else belief
         try:
@@ -134,17 +145,16 @@ class Timeline:
             raise
         roster.leave(post)
         self.steps += 1
-        self.engine, noises = engine, edits.noises() if edits else None
-        self.history.append(Entry(*entry[:6], before, noises, row.item(LOG_LIKELIHOOD)))
+        self.engine, moment = engine, edits.moment() if edits else None
+        self.history.append(Entry(*entry[:6], before, moment, row.item(LOG_LIKELIHOOD)))
         return engine.layout, row
 
     def _edits_for(self, post: Post, engine: Engine) -> Edits | None:
-        """A shared engine was bound to its sensor just now, so only the dynamics can be stale."""
         if post is self.roster.own:
             return self._edits
-        return (
-            self._edits_of(engine, anew=not post.engine) if self._follows or post.engine else None
-        )
+        if post.frozen and not self._follows:
+            return None
+        return self._edits_of(engine, anew=not post.engine)
 
     def _rewind(self, index: int) -> list[Entry]:
         """Undo the entries from `index`, or from the checkpoint before it, and return them."""
@@ -183,14 +193,7 @@ class Timeline:
             "belief": tuple(self.engine.belief),
             "sensors": [(post.sensor, roster.saved(post)[0]) for post in posts],
             "trails": dict(roster.trails),
-            "entries": [
-                (
-                    *entry[:6],
-                    entry.before and (tuple(entry.before[0]), *entry.before[1:]),
-                    *entry[7:],
-                )
-                for entry in self.history
-            ],
+            "entries": list(map(_stored, self.history)),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -203,4 +206,11 @@ class Timeline:
             entries.append(entry_of(item, ranked=False)._replace(before=(belief, memory, None)))
         for entry in entries:
             before = entry.before and (Belief(*entry.before[0]), *entry.before[1:])
-            self.history.append(entry._replace(before=before))
+            moment = entry.moment and Moment(*entry.moment)
+            self.history.append(entry._replace(before=before, moment=moment))
+
+
+def _stored(entry: Entry) -> tuple[Any, ...]:
+    """Plain tuples, so that no pickle names a private class."""
+    before = entry.before and (tuple(entry.before[0]), *entry.before[1:])
+    return tuple(entry._replace(before=before, moment=entry.moment and entry.moment.stored()))

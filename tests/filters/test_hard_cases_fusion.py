@@ -1,6 +1,7 @@
 """Controls among other readings, models that change, sensors made for one reading, and threads."""
 
 import pickle
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -246,6 +247,40 @@ def test_each_step_uses_the_current_r(update, route):
         ]
         assert steps[0] == steps[1]
         close(steps[0].surprises, (1 - before.mean) / np.sqrt(before.cov[0] + gauge.variance))
+
+
+class Aimed:
+    __slots__ = ("gain", "offset")
+
+    def __init__(self):
+        self.gain, self.offset = 1.0, np.zeros(1)
+
+    def measure(self, states):
+        return self.gain * states + self.offset
+
+    def covariance(self):
+        return 1.0
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_a_replay_sees_a_sensor_as_it_was(own):
+    sensor = Aimed()
+    tracker = Filter(Driven(1), sensor if own else LinearSensor(1, 1), update=StandardUpdate())
+    live, items = tracker.stream(UNIT, start=0), [push(3, 1)]
+    for time, gain, value in [(1, 2.0, 9), (1, 3.0, 4), (1, -1.0, 1), (2, 5.0, 7)]:
+        live, sensor = pickle.loads(pickle.dumps((live, sensor))) if time == 2 else (live, sensor)
+        sensor.gain, sensor.offset[0] = gain, value / 2
+        live.step(Measurement(time, value, sensor))
+        items.append(Measurement(time, value / 2, LinearSensor(gain, 1)))
+    same_states([live.step(push(3, 1))], [driven(1).run(UNIT, items, start=0)[-1]])
+    assert (sensor.gain, sensor.offset[0]) == (5, 3.5)
+
+
+def test_a_saved_stream_names_no_private_module():
+    live = driven(1, MixtureUpdate()).stream(UNIT, start=0)
+    live.step(1, [1])
+    live.step(Measurement(2, 1, Gauge()))
+    assert not re.search(rb"ssm\.core|ssm\.\w+\._", pickle.dumps(live))
 
 
 def test_an_r_that_turns_bad_is_refused():
