@@ -22,7 +22,9 @@ def _lines(
     span = f"{len(track.times):,} epochs over {track.times[-1] - track.times[0]:,.1f} s"
     span = span if len(track.times) > 1 else "1 epoch"
     yield "Log", f"{log.kind}, {anchors}, {span}"
-    skipped = f", {log.skipped:,} skipped for an empty cell" if log.skipped else ""
+    for label, _, text in (line.partition(": ") for line in log.account.splitlines()):
+        yield label, text
+    skipped = f", {log.skipped:,} skipped" if log.skipped else ""
     yield "Rows", f"{rows:,} used, {flagged:,} flagged as outliers ({flagged / rows:.1%}){skipped}"
     for name, unit in (("epoch", "s"), ("sigma", "m"), ("accel", "m^2/s^3")):
         origin = "given" if name in given else "inferred"

@@ -11,7 +11,7 @@ import click
 from ssm.core.errors import LogError
 
 if TYPE_CHECKING:
-    from ssm.logs import Log, LogTrack, Truth
+    from ssm.logs import Log, Truth
 
 
 def picture_of(plot: str, tag: str) -> str:
@@ -57,22 +57,3 @@ def truths(source: str, logs: "dict[str, Log]", reading: dict[str, Any]) -> "dic
 
 def _mismatch(truth: "Truth", log: "Log") -> float:
     return float(abs(truth.times[[0, -1]] - log.times[[0, -1]]).sum())
-
-
-def each_track(
-    logs: "dict[str, Log]", update: str | None, settings: dict[str, Any]
-) -> "tuple[dict[str, LogTrack], list[str]]":
-    """Return the tracks, and a warning for each tag that cannot be tracked while others can."""
-    from ssm import filters
-    from ssm.logs import track_log
-
-    tracks, errors = {}, {}
-    for tag, log in logs.items():
-        rule = getattr(filters, update)() if update else None
-        try:
-            tracks[tag] = track_log(log, update=rule, progress=True, **settings)
-        except LogError as error:
-            errors[tag] = error
-    if not tracks:
-        raise errors[max(errors, key=lambda tag: len(logs[tag].times))]
-    return tracks, [f"Warning: tag {tag!r} has no track. {error}" for tag, error in errors.items()]

@@ -6,7 +6,7 @@ import click
 
 from ssm.cli._options import parse_point, plot_option, reading_options, take_reading
 from ssm.cli._summary import summary
-from ssm.cli._tags import each_track, picture_of, truths
+from ssm.cli._tags import picture_of, truths
 
 UPDATES = {
     "mixture": None,  # The default of track_log.
@@ -51,6 +51,9 @@ UPDATES = {
 @click.option(
     "--recover/--no-recover", default=True, help="Regain a lost target. Default: --recover."
 )
+@click.option(
+    "--every", type=float, metavar="SECONDS", help="A row this often. Default: one an epoch."
+)
 @click.option("--truth", metavar="FILE", help="t,x,y[,z], only to score the track against.")
 @click.option(
     "--out",
@@ -77,8 +80,9 @@ def track(
     input. Several files make one log. The track has a row an epoch; the summary goes to standard
     error. To see how a log is understood, use ssm convert.
     """
+    from ssm import filters
     from ssm.core.support.outputs import check_outputs
-    from ssm.logs import check_destination, read_tags, write_tracks
+    from ssm.logs import check_destination, read_tags, track_tags, write_tracks
 
     if truth == "-" and "-" in (*measurements, anchors):
         raise click.UsageError("only one file can be standard input; give --truth a path.")
@@ -86,13 +90,14 @@ def track(
         raise click.UsageError("only one file can be standard output; give --faults a path.")
     inputs, reading = [*measurements, anchors, truth], take_reading(settings)
     check_outputs([out, faults, plot], inputs)
+    rule = getattr(filters, name)() if (name := UPDATES[update]) else None
     logs = read_tags(measurements, anchors, progress=True, **reading)
     several = len(logs) > 1
     pictures = {tag: picture_of(plot, tag) if several else plot for tag in logs if plot}
     check_outputs([out, faults, *pictures.values()], inputs)
     check_destination(logs.values(), out)
     known = {} if truth is None else truths(truth, logs, reading)
-    tracks, warnings = each_track(logs, UPDATES[update], settings)
+    tracks = track_tags(logs, update=rule, progress=True, **settings)
 
     given = [name for name, value in settings.items() if value is not None]
     texts = [
@@ -107,4 +112,4 @@ def track(
         from ssm.plot import report
 
         save(report(tracks[tag], truth=known.get(tag)), pictures[tag])
-    click.echo("\n\n".join(texts + warnings), err=True)
+    click.echo("\n\n".join(texts), err=True)

@@ -8,6 +8,7 @@ from ssm.logs._export import check_destination, write_tracks
 from ssm.logs._follow import follow_log
 from ssm.logs._log import Log
 from ssm.logs._read import read_log, read_tags
+from ssm.logs._tags import track_tags
 from ssm.logs._tracking.result import LogTrack
 from ssm.logs._tracking.track import track_log
 from ssm.logs._truth import Truth, read_truth
@@ -24,6 +25,7 @@ __all__ = [
     "read_tags",
     "read_truth",
     "track_log",
+    "track_tags",
     "write_logs",
     "write_tracks",
 ]

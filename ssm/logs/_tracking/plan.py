@@ -1,5 +1,6 @@
 """Deciding how to track a log: the user's settings checked, and the rest inferred."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import attrs
@@ -44,9 +45,14 @@ def plan_for(
     near: ArrayLike | None = None,
     calibrate: bool = True,
     progress: bool = False,
+    survey: bool = True,
+    tick: Callable[[], object] | None = None,
     **settings: float | None,
 ) -> Plan:
-    """`settings` may give the sigma, accel and epoch."""
+    """`settings` may give the sigma, accel and epoch.
+
+    Gross mistakes are looked for only with `survey`. `tick` is called before each trial.
+    """
     if not isinstance(log, Log):
         raise TypeError(f"log must be a Log, from read_log, not {type(log).__name__}")
     given = checked(**settings)
@@ -61,7 +67,7 @@ def plan_for(
     hint, (part, used) = _hint(near, record), excerpt(record)
     suspects: tuple[str, ...] = ()
     levels = attrs.evolve(_first_guess(log, part), **given)
-    if mistake := repairs.find_mistake(part, levels.sigma):
+    if survey and (mistake := repairs.find_mistake(part, levels.sigma)):
         notes.append(repairs.warning(log, mistake, used, calibrate))
         suspects = repairs.suspects(log, mistake, used)
         if calibrate:
@@ -70,10 +76,10 @@ def plan_for(
     record, hint, fix = settle_geometry(record, levels.sigma, hint, log.source, notes)
     part = attrs.evolve(part, height=record.height)
     with progress_bar("Inferring the noise", "trials", progress) as bar:
-        tuner = Tuner(Model(part, first_area(part, fix), levels), hint, given, bar.update)
+        tuner = Tuner(Model(part, first_area(part, fix), levels), hint, given, tick or bar.update)
         tuner.tune(calibrate)
     model = attrs.evolve(tuner.model, record=record)
-    calibration = tuner.calibration and _for_all(tuner.calibration, used, len(record.anchors))
+    calibration = tuner.calibration and for_all(tuner.calibration, used, len(record.anchors))
     prior = start_of(model, hint)
     return Plan(
         log, epochs, stale, model, calibration, prior, epoch, height, suspects, tuple(notes)
@@ -108,7 +114,7 @@ def _first_guess(log: Log, part: Record) -> Levels:
     )
 
 
-def _for_all(calibration: Calibration, used: Index, count: int) -> Calibration:
+def for_all(calibration: Calibration, used: Index, count: int) -> Calibration:
     """Give the anchors that the excerpt lacks no offset of their own."""
     offsets, cov, places = np.zeros(count), np.zeros((count + 2,) * 2), np.r_[0, 1, used + 2]
     offsets[used], cov[np.ix_(places, places)] = calibration.offsets, calibration.cov

@@ -1,6 +1,7 @@
 """From a log to a track, with no ground truth and no tuning."""
 
 import math
+from typing import Any
 
 import attrs
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ssm import Filter, Gaussian, RobustUpdate, SlowErrors, Track
 from ssm.core.support.checks import Array
+from ssm.logs._grid import Grid, checked_step
 from ssm.logs._limits import MAX_FAULT_CELLS
 from ssm.logs._log import Log
 from ssm.logs._progress import progress_bar
@@ -33,6 +35,7 @@ def track_log(
     smooth: bool = False,
     recover: bool = True,
     calibrate: bool = True,
+    every: float | None = None,
     progress: bool = False,
 ) -> LogTrack:
     """Track a log's target, inferring whichever settings are left out.
@@ -62,6 +65,8 @@ def track_log(
         As in `Filter`.
     calibrate : bool
         Correct the offsets, scale and gross mistakes that the readings show.
+    every : float, optional
+        Give the track at each multiple of this many seconds, through gaps too.
     progress : bool
         Show progress on standard error, if the work takes a while.
 
@@ -70,13 +75,19 @@ def track_log(
     LogError
         If the log cannot fix a position.
     """
-    biases = checked(bias=bias, bias_time=bias_time)
+    slow, step = biases_of(bias, bias_time), checked_step(every)
     settings = {"sigma": sigma, "accel": accel, "epoch": epoch}
     plan = plan_for(
         log, height=height, near=near, calibrate=calibrate, progress=progress, **settings
     )
-    slow = SlowErrors(biases["bias"] ** 2, biases["bias_time"]) if biases["bias"] else None
-    return follow(plan, update, biases=slow, smooth=smooth, recover=recover, progress=progress)
+    return follow(
+        plan, update, biases=slow, smooth=smooth, recover=recover, step=step, progress=progress
+    )
+
+
+def biases_of(bias: float, bias_time: float) -> SlowErrors | None:
+    given = checked(bias=bias, bias_time=bias_time)
+    return SlowErrors(given["bias"] ** 2, given["bias_time"]) if given["bias"] else None
 
 
 def follow(
@@ -86,6 +97,7 @@ def follow(
     biases: SlowErrors | None = None,
     smooth: bool = False,
     recover: bool = True,
+    step: int | None = None,
     progress: bool = False,
 ) -> LogTrack:
     model, record, prior = plan.model, plan.model.record, plan.prior
@@ -93,16 +105,42 @@ def follow(
     if plan.calibration is not None:
         tracker = plan.calibration.apply(tracker)
     if biases is not None:
-        tracker, prior = _with_biases(tracker, prior, biases, len(record.times))
+        tracker, prior = with_biases(tracker, prior, biases, len(record.times))
     readings = record.weighted(model.sigma_for(update))
+    if grid := Grid.among(record.times, plan.log.clock, step) if step else None:
+        readings = grid.padded(readings)
+    times = grid.times if grid else record.times
     with progress_bar("Tracking", "epochs", progress, None if smooth else len(readings)) as bar:
         method = tracker.smooth if smooth else tracker.run
-        track = method(prior, readings, times=record.times, progress=bar.update)
-    result = _result(plan, tracker, track)
-    return attrs.evolve(result, notes=(*result.notes, *doubts(result, plan)))
+        track = method(prior, readings, times=times, progress=bar.update)
+    result = result_of(plan, tracker, track[~grid.regular] if grid else track)
+    result = attrs.evolve(result, notes=(*result.notes, *doubts(result, plan)))
+    return on_grid(result, plan, grid, track) if grid else result
 
 
-def _with_biases(
+def on_grid(result: LogTrack, plan: Plan, grid: Grid, track: Track) -> LogTrack:
+    """Move a result from its epochs to the grid. `track` has the rows of both."""
+    rows = track[grid.regular]
+    return attrs.evolve(
+        result,
+        times=rows.times,
+        faults=grid.means(result.faults),
+        locked_out=(grid.means(result.locked_out * 1.0) > 0) | rows.locked_out,
+        **_motion(plan, rows.means, rows.covs),
+    )
+
+
+def _motion(plan: Plan, means: Array, covs: Array) -> dict[str, Any]:
+    """Return a `LogTrack`'s positions, velocities and covs. A height that the user gave is z."""
+    end, known = 2 * plan.model.record.dims, (0, int(plan.height is not None))
+    return {
+        "positions": np.pad(means[:, 0:end:2], [(0, 0), known], constant_values=plan.height or 0),
+        "velocities": np.pad(means[:, 1:end:2], [(0, 0), known]),
+        "covs": np.pad(covs[:, 0:end:2, 0:end:2], [(0, 0), known, known]),
+    }
+
+
+def with_biases(
     tracker: Filter, prior: Gaussian, biases: SlowErrors, steps: int
 ) -> tuple[Filter, Gaussian]:
     wider, prior = augment(attrs.evolve(tracker, slow_errors=[biases]), prior)
@@ -125,10 +163,9 @@ def _anchor_faults(plan: Plan, track: Track, outliers: Array) -> NDArray[np.floa
     return faults
 
 
-def _result(plan: Plan, tracker: Filter, track: Track) -> LogTrack:
+def result_of(plan: Plan, tracker: Filter, track: Track) -> LogTrack:
     log, epochs, record, levels = plan.log, plan.epochs, plan.model.record, plan.model.levels
-    rows, end, height = (epochs.epoch, epochs.slot), 2 * record.dims, plan.height
-    known = int(height is not None)  # A height that the user gave is reported as z.
+    rows = epochs.epoch, epochs.slot
     outliers = np.where(plan.stale.broken, 1.0, track.outliers[rows])
     every = record.readings
     if plan.stale.unused.any():
@@ -136,11 +173,7 @@ def _result(plan: Plan, tracker: Filter, track: Track) -> LogTrack:
     return LogTrack(
         log=log,
         times=epochs.times,
-        positions=np.pad(
-            track.means[:, 0:end:2], [(0, 0), (0, known)], constant_values=height or 0
-        ),
-        velocities=np.pad(track.means[:, 1:end:2], [(0, 0), (0, known)]),
-        covs=np.pad(track.covs[:, 0:end:2, 0:end:2], [(0, 0), (0, known), (0, known)]),
+        **_motion(plan, track.means, track.covs),
         faults=_anchor_faults(plan, track, outliers),
         locked_out=track.locked_out,
         residuals=residuals(tracker.sensor, every, track.means)[rows],

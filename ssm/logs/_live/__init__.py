@@ -1,0 +1,1 @@
+"""Tracking a log as it arrives."""
