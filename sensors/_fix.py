@@ -18,6 +18,8 @@ FAULT_COST = 3.5**2
 RIVAL_COST = 6.0
 """Another solution whose χ² is within this of the best makes the fix ambiguous."""
 _BEAM, _SUSPECTS = 4, 8
+_FRUITLESS = 4
+"""The search ends once leaving out this many more anchors has not paid."""
 
 
 class AmbiguousFixError(ValueError):
@@ -132,14 +134,15 @@ def _leave_out_faults(problem: Problem, starts: Array) -> _Fit:
     best = beam[0]
     # One equation must stay over, or any set of anchors would fit.
     for count in range(1, int(np.linalg.matrix_rank(problem.sources)) - problem.size):
-        if best.cost + FAULT_COST * (len(best.faulty) - count) <= 0:
+        more = count - len(best.faulty)
+        if best.cost <= FAULT_COST * more or more > _FRUITLESS:
             break
         trials = {}
         for fit in beam:
             for source, narrowed in _suspects(problem, fit):
                 trials[fit.faulty | {source}] = (narrowed, np.vstack([fit.point, starts[:3]]))
         beam = _fit_all(problem, trials)[:_BEAM]
-        if beam[0].cost + FAULT_COST * (count - len(best.faulty)) < best.cost:
+        if beam[0].cost + FAULT_COST * more < best.cost:
             best = beam[0]
     return best
 
@@ -161,7 +164,7 @@ def _fit_all(problem: Problem, trials: dict[frozenset[int], tuple[Array, Array]]
     """Solve each trial from each of its starts, and sort the trials by their best."""
     whiteners, starts = (np.array(part) for part in zip(*trials.values(), strict=True))
     count = starts.shape[1]
-    points, costs = problem.solve(starts.reshape(-1, problem.size), whiteners.repeat(count, 0), 30)
+    points, costs = problem.solve(starts.reshape(-1, problem.size), whiteners, 30)
     best = costs.reshape(-1, count).argmin(axis=1) + count * np.arange(len(trials))
     fits = map(_Fit, costs[best], points[best], whiteners, trials)
     return sorted(fits, key=lambda fit: fit.cost)

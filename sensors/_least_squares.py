@@ -3,15 +3,32 @@
 import numpy as np
 
 from ssm.core.algebra.space import difference
+from ssm.core.binding.methods import is_built_in
+from ssm.core.binding.sources import FEW_CHANNELS, solve_noise
 from ssm.core.support.checks import Array
 
 from ._anchored import AnchoredSensor
 
 
+def _inverse_root(matrix: Array, negligible: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > negligible * values[-1]
+    root: Array = (vectors[:, kept] / np.sqrt(values[kept])).T
+    return root
+
+
+def _whitened(whiteners: Array, parts: Array) -> Array:
+    """Whiten `parts`, (starts, m, c). Each whitener serves an equal run of starts."""
+    runs, (starts, channels, columns) = len(whiteners) if whiteners.ndim == 3 else 1, parts.shape
+    rows = parts.transpose(0, 2, 1).reshape(runs, -1, channels) @ whiteners.swapaxes(-1, -2)
+    whitened: Array = rows.reshape(starts, columns, -1).transpose(0, 2, 1)
+    return whitened
+
+
 class Problem:
     """The unknowns are the position, then any clock bias or common offset.
 
-    Each start has its own whitener T, and minimises ‖T (y − h)‖². Leaving out a fault source is
+    Each start has a whitener T, and minimises ‖T (y − h)‖². Leaving out a fault source is
     projecting its column of D out of T.
     """
 
@@ -30,12 +47,18 @@ class Problem:
 
     def whitener(self) -> Array:
         """R^(−½) on the range of R. An exact channel gets a weight that float64 can hold."""
+        many = len(self.present) > max(FEW_CHANNELS, self.sources.shape[1])
+        if (
+            many
+            and is_built_in(self.sensor, "measure", "covariance")
+            and (parts := self.sensor._noise_parts())
+        ):
+            # Pairs that outnumber their anchors say no more than (Dᵀ R⁻¹ D)^(−½) Dᵀ R⁻¹ y does.
+            solved = solve_noise((parts[0][self.present], parts[1][self.present]), self.sources)
+            return _inverse_root(self.sources.T @ solved, 1e-10) @ solved.T
         noise = self.sensor.covariance()[np.ix_(self.present, self.present)]
         floor = max(1e-10 * noise.max(), (1e-10 * self.extent) ** 2)
-        values, vectors = np.linalg.eigh(noise + np.diag(floor * (np.diagonal(noise) == 0)))
-        kept = values > 1e-13 * values[-1]
-        whitener: Array = (vectors[:, kept] / np.sqrt(values[kept])).T
-        return whitener
+        return _inverse_root(noise + np.diag(floor * (np.diagonal(noise) == 0)), 1e-13)
 
     def residuals(self, points: Array) -> Array:
         reads = list(self.sensor._reads)
@@ -56,7 +79,7 @@ class Problem:
 
     def solve(self, points: Array, whiteners: Array, rounds: int) -> tuple[Array, Array]:
         """Levenberg-Marquardt. Returns the points and their χ²."""
-        errors, slopes = (whiteners @ part for part in self.linearize(points))
+        errors, slopes = (_whitened(whiteners, part) for part in self.linearize(points))
         costs, damping = (errors**2).sum(axis=(1, 2)), np.full(len(points), 1e-2)
         for _ in range(rounds):
             ridge = damping * (slopes**2).sum(axis=(1, 2)) / self.size + 1e-200
@@ -64,7 +87,9 @@ class Problem:
             normal = across @ slopes + ridge[:, None, None] * np.eye(self.size)
             descent = across @ errors
             step = np.linalg.solve(normal, descent)[:, :, 0]
-            trial, its_slopes = (whiteners @ part for part in self.linearize(points + step))
+            trial, its_slopes = (
+                _whitened(whiteners, part) for part in self.linearize(points + step)
+            )
             better = (trial**2).sum(axis=(1, 2)) < costs
             points[better], errors[better] = (points + step)[better], trial[better]
             slopes[better] = its_slopes[better]

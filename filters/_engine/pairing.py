@@ -15,16 +15,13 @@ from ssm.core.binding.describe import (
     state_size,
 )
 from ssm.core.binding.methods import is_built_in
-from ssm.core.binding.sources import NoiseParts, stray_channels
+from ssm.core.binding.sources import FEW_CHANNELS, NoiseParts, stray_channels
 from ssm.core.support.checks import CHANNEL_LIMIT, Array, is_invertible
 
 from .._updates.base import BuiltInUpdate
 
 if TYPE_CHECKING:
     from .._filter import Filter
-
-FEW_CHANNELS = 64
-"""Up to this many, factoring all of R costs less than using its structure."""
 
 
 class Pairing(NamedTuple):

@@ -7,12 +7,14 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scipy.linalg import solve_triangular
+from scipy.optimize import least_squares
 
 from ssm import DynamicsModel, Filter, Gaussian, SensorModel, SparseReadings
 from ssm.core.binding.sources import source_units
 from ssm.filters import MixtureUpdate, StandardUpdate
 from ssm.models import DelayNoise
-from ssm.sensors import TDOA, Range, StackedSensor
+from ssm.sensors import TDOA, Range, StackedSensor, first_fix
 from tests.filters.catalog import (
     ANCHORS,
     ROBUST,
@@ -121,6 +123,22 @@ def test_a_few_of_many_pairs_take_little_memory():
     finally:
         tracemalloc.stop()
     close(track.means[:, ::2] - [12, 17], 0, 0.1)
+
+
+def test_a_fix_from_many_pairs_is_that_of_least_squares():
+    rng = np.random.default_rng(0)
+    anchors, pairs = rng.uniform(0, 30, (30, 2)), list(itertools.combinations(range(30), 2))
+    sensor = TDOA(anchors, 0.01, pairs, channel_variance=0.0025)
+    root = np.linalg.cholesky(sensor.covariance())
+    reading = sensor.measure([[12, 0, 17, 0]])[0] + root @ rng.normal(size=len(pairs))
+    faults = sensor.fault_sources()[:, :7]
+
+    def misfit(unknowns):
+        expected = sensor.measure([[unknowns[0], 0, unknowns[1], 0]])[0] + faults @ unknowns[2:]
+        return solve_triangular(root, reading - expected, lower=True)
+
+    reading += faults @ np.arange(2, 9)
+    close(first_fix(sensor, reading).mean, least_squares(misfit, [12, 17] + [0] * 7).x[:2], 1e-5)
 
 
 def test_the_structure_of_r_gives_the_same_units():

@@ -8,6 +8,8 @@ from ssm.core.support.checks import Array
 
 LEARNED = ("fault_probability", "fault_mean", "fault_std", "persistence")
 PROBABILITY, MEAN, STD, PERSISTENCE = range(4)
+FEW_CHANNELS = 64
+"""Up to this many, factoring all of R costs less than using its structure."""
 NoiseParts = tuple[Array, Array]
 """R = diag(d) + F Fᵀ, as a positive d and a narrow F."""
 
@@ -30,22 +32,24 @@ class Faults(Struct):
     learned: Matrix
 
 
-def source_units(covariance: Array, sources: Array, parts: NoiseParts | None = None) -> Array:
-    """Return 1 / √(Dᵀ R⁻¹ D)ⱼⱼ: how well one reading could measure each source's fault.
+def solve_noise(parts: NoiseParts, columns: Array) -> Array:
+    """R⁻¹ B = d⁻¹ (B − F (I + Fᵀ d⁻¹ F)⁻¹ Fᵀ d⁻¹ B), by Woodbury's identity."""
+    own, shared = parts
+    weighted = shared.T / own
+    inner = np.eye(len(weighted)) + weighted @ shared
+    solved: Array = shared @ np.linalg.solve(inner, weighted @ columns)
+    solved -= columns
+    solved /= -own[:, None]
+    return solved
 
-    Given the `parts` of R, Woodbury's identity avoids solving with all of it.
-    """
+
+def source_units(covariance: Array, sources: Array, parts: NoiseParts | None = None) -> Array:
+    """Return 1 / √(Dᵀ R⁻¹ D)ⱼⱼ: how well one reading could measure each source's fault."""
     if np.count_nonzero(covariance) == len(covariance):  # It is diagonal.
         precisions = (1 / covariance.diagonal()) @ np.square(sources)
-    elif parts is None:
-        precisions = (sources * np.linalg.solve(covariance, sources)).sum(axis=0)
     else:
-        own, shared = parts
-        weighted = shared.T / own
-        pulls = weighted @ sources
-        inner = np.eye(len(weighted)) + weighted @ shared
-        precisions = np.einsum("i,ij,ij->j", 1 / own, sources, sources)
-        precisions -= (pulls * np.linalg.solve(inner, pulls)).sum(axis=0)
+        solved = solve_noise(parts, sources) if parts else np.linalg.solve(covariance, sources)
+        precisions = np.einsum("ij,ij->j", sources, solved)
     units: Array = 1 / np.sqrt(np.where(precisions > 0, precisions, 1.0))
     return units
 
