@@ -12,7 +12,8 @@ SWEEPS = 2
 """The second lets each source see where all the others went. A third changes little."""
 LEAST_CURVATURE = 0.2
 """A source torn between terms would add to the state's variance, which no Gaussian site can. It
-keeps this share of its terms' mean precision instead."""
+keeps this share of its terms' mean precision instead; and at least slope / z, or its site would lie
+beyond zero, and make the other sources look wild."""
 
 
 class Sum(Struct):
@@ -27,8 +28,6 @@ class Sum(Struct):
 class Sites(Struct):
     means: Matrix
     variances: Matrix
-    evidence: Matrix
-    """ln of the sum's density, less that of the site."""
     information: Matrix
     """B, with g as one more row."""
     pending: Matrix
@@ -36,12 +35,11 @@ class Sites(Struct):
 
 
 def new_sites(most: int) -> Sites:
-    means, variances, evidence, pending, column = (Matrix(1, most + 1) for _ in range(5))
+    means, variances, pending, column = (Matrix(1, most + 1) for _ in range(4))
     information = Matrix(most + 1, most + 1)
     return Sites(
         means=means,
         variances=variances,
-        evidence=evidence,
         information=information,
         pending=pending,
         column=column,
@@ -82,8 +80,8 @@ def _weigh_terms(terms: Sum, source: int, i: int, z: float, s: float) -> tuple[f
     for term in range(count):
         chances[i, term] /= total
     slope, precision = slope / total, precision / total
-    curvature = max(precision - square / total + slope * slope, LEAST_CURVATURE * precision)
-    return best + math.log(total), slope, curvature
+    least = max(LEAST_CURVATURE * precision, min(slope / z, precision) if z else 0.0)
+    return best + math.log(total), slope, max(precision - square / total + slope * slope, least)
 
 
 @kernel
@@ -104,20 +102,32 @@ def _move_site(sites: Sites, i: int, mean: float, variance: float) -> None:
 
 
 @kernel
-def _refit_site(terms: Sum, source: int, i: int, sites: Sites) -> None:
-    """The others measure oᵢ as z = mᵢ + gᵢ / Bᵢᵢ, with variance s = 1 / Bᵢᵢ − vᵢ.
-
-    The new site gives ln N(z; m, s + v) the slope and curvature that the sum has at z.
-    """
+def _cavity(sites: Sites, i: int) -> tuple[float, float]:
+    """The others measure oᵢ as z = mᵢ + gᵢ / Bᵢᵢ, with variance s = 1 / Bᵢᵢ − vᵢ."""
     spread = 1.0 / max(sites.information[i, i], 1e-200)
     z = sites.means[i] + sites.information[sites.means.cols, i] * spread
-    s = max(spread - sites.variances[i], 1e-12 * spread)
-    log_density, slope, curvature = _weigh_terms(terms, source, i, z, s)
+    return z, max(spread - sites.variances[i], 1e-12 * spread)
+
+
+@kernel
+def _refit_site(terms: Sum, source: int, i: int, sites: Sites) -> None:
+    """The new site gives ln N(z; m, s + v) the slope and curvature that the sum has at z."""
+    z, s = _cavity(sites, i)
+    _, slope, curvature = _weigh_terms(terms, source, i, z, s)
     variance = max(1.0 / curvature - s, 0.0)
-    sites.evidence[i] = log_density + 0.5 * (
-        slope * slope * (s + variance) + math.log(s + variance)
-    )
     _move_site(sites, i, z - slope * (s + variance), variance)
+
+
+@kernel
+def evidence(terms: Sum, sources: Indices, sites: Sites) -> float:
+    """Σ ln (the sum's density at z ÷ the site's), under the final sites. It sets the chances."""
+    total = 0.0
+    for i in range(sources.cols):
+        z, s = _cavity(sites, i)
+        total += _weigh_terms(terms, sources[i], i, z, s)[0]
+        spread = s + sites.variances[i]
+        total += 0.5 * ((z - sites.means[i]) ** 2 / spread + math.log(spread))
+    return total
 
 
 @kernel

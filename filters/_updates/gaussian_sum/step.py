@@ -23,7 +23,7 @@ from .chain import (
     learned_shares,
     predict_terms,
 )
-from .sites import Sites, Sum, fit_sites, start_sites
+from .sites import Sites, Sum, evidence, fit_sites, start_sites
 from .sources import Sources, list_sources
 
 SITE_COLUMNS = 3
@@ -58,8 +58,8 @@ def _apply_sites(blend: Blend, observation: Observation, decisions: Decisions) -
 
 
 @kernel
-def _decide(blend: Blend, observation: Observation, decisions: Decisions, memory: Matrix) -> None:
-    """Predict the terms, form [D e]ᵀ S⁻¹ [D e] under the first sites, refit them, and learn."""
+def _decide(blend: Blend, observation: Observation, decisions: Decisions, memory: Matrix) -> float:
+    """Refit the sites from [D e]ᵀ S⁻¹ [D e] under the first, and learn. Returns the evidence."""
     used, effects, whitened = blend.sources.used, blend.sources.effects, blend.whitened
     predict_terms(blend.chain, used, observation.time, memory, blend.terms.priors)
     start_sites(blend.terms, used, blend.chain.lasting, blend.sites)
@@ -75,7 +75,9 @@ def _decide(blend: Blend, observation: Observation, decisions: Decisions, memory
     whiten(blend.gain.root, whitened, whitened)
     gram(whitened, whitened, blend.sites.information)
     fit_sites(blend.terms, used, blend.chain.declared, blend.sites)
+    gained = evidence(blend.terms, used, blend.sites)
     learn_terms(blend.chain, used, blend.terms.chances, memory)
+    return gained
 
 
 @kernel
@@ -140,10 +142,9 @@ def blend_terms(blend: Blend, step: UpdateStep) -> None:
     """The Kalman update under the sites. The likelihood is theirs, times each one's evidence."""
     decisions = step.decisions
     list_sources(blend.sources, step.observation)
-    _decide(blend, step.observation, decisions, step.memory.next)
+    gained = _decide(blend, step.observation, decisions, step.memory.next)
     _condition(blend, step)
-    for i in range(blend.sources.used.cols):
-        step.posterior.log_likelihood += blend.sites.evidence[i]
+    step.posterior.log_likelihood += gained
     _report(blend, decisions)
     decisions.learned[0] = _fault_probability(blend, step.memory.next)
     decisions.iterations, decisions.converged = 1, True
