@@ -85,7 +85,7 @@ def check_survey(sensor: SensorModel, readings: ArrayLike | SparseReadings) -> M
     best, kind = repairs[first], kinds[first]
     reach = np.ptp(sensor.anchors, axis=0).max()
     fits = width < max(6 * shots.noise, 0.04 * reach)
-    if kind is None or not fits or costs[first] > min(usual - DECISIVE, 1.1 * min(rivals)):
+    if kind is None or not fits or costs[first] > min(usual - DECISIVE, *rivals):
         return None
     equals = [
         r.anchors
@@ -130,8 +130,10 @@ def _repairs(shots: Snapshots, plain: Solution) -> Iterator[_Repair]:
     )
     # Wrong units leave no usable position, so the scale starts from the readings' size.
     size = np.nanmedian(np.abs(shots.values)) / (reach / (2 if ranging else 4))
+    common = ranging * (np.nanmedian(shots.values) - reach / 2)
     for free, start in (
         (Freedom(common=ranging), layout),
+        (Freedom(common=ranging), layout._replace(offsets=layout.offsets + common)),
         (every, layout),
         (Freedom(scale=True), layout._replace(scale=size or 1.0)),
     ):
@@ -146,7 +148,9 @@ def _repairs(shots: Snapshots, plain: Solution) -> Iterator[_Repair]:
         anchors = layout.anchors.copy()
         anchors[list(pair)] = anchors[list(pair[::-1])]
         yield _Repair("swapped", pair, shots.solve(layout._replace(anchors=anchors), middle))
-    for anchor in suspects:
+    # With one channel to spare, moving any anchor explains any smooth misfit.
+    spare = np.median((~np.isnan(shots.values)).sum(axis=1)) - shots.dims - shots.clocked
+    for anchor in suspects if spare > 1 else ():
         found = shots.solve(layout, plain.positions, Freedom(shifted=anchor))
         yield _Repair("misplaced", (anchor,), found)
     for anchor in suspects:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import chi2
 
 from ssm.logs import read_log, read_truth
 
@@ -14,21 +15,32 @@ ABSENT = f"no recordings in {FOLDER}; set SSM_RECORDINGS to their folder"
 
 
 class Recording(NamedTuple):
+    source: str
     metric: str
-    settings: dict
+    released: float
+    """The error of release 1.0.0, with no flags."""
+    settings: dict = {}  # noqa: RUF012
+    """What the comparison of updates fixes."""
 
 
-FLIGHT = Recording("rmse", {"accel": 1.0, "sigma": 0.1, "epoch": 0.0166})
+FLIGHT = {"accel": 1.0, "sigma": 0.1, "epoch": 0.0166}
+LEVEL = "horizontal_rmse"
 RECORDINGS = {
-    "uwb_tdoa_obstacles": FLIGHT,
-    "uwb_tdoa_blocked": FLIGHT,
-    "uwb_tdoa_clean": FLIGHT,
-    "uwb_range_outdoor": Recording("horizontal_rmse", {"accel": 1.0, "sigma": 0.1, "epoch": 0.1}),
-    "uwb_range_indoor": Recording("rmse", {"accel": 0.1, "sigma": 0.1, "epoch": 0.0}),
-    "gnss_berlin": Recording("horizontal_rmse", {}),
-    "acoustic_toa": Recording("horizontal_median", {}),
+    "uwb_tdoa_obstacles": Recording("UTIL", "rmse", 0.2019, FLIGHT),
+    "uwb_tdoa_blocked": Recording("UTIL", "rmse", 0.1990, FLIGHT),
+    "uwb_tdoa_clean": Recording("UTIL", "rmse", 0.1717, FLIGHT),
+    "util_tdoa3": Recording("UTIL", "rmse", 2.591),
+    "util_twr_obstacles": Recording("UTIL", "rmse", 0.3293),
+    "uwb_range_outdoor": Recording("ADIP", LEVEL, 0.7903, FLIGHT | {"epoch": 0.1}),
+    "uwb_range_indoor": Recording("Chemnitz", "rmse", 0.2200, FLIGHT | {"accel": 0.1, "epoch": 0}),
+    "isas_walk1": Recording("ISAS", "rmse", 0.3553),
+    "starloc_3d": Recording("STAR-loc", LEVEL, 0.1012),
+    "plaza2": Recording("Plaza", "rmse", 4.718),
+    "mrclam6_robot3": Recording("MRCLAM", "rmse", 1.123),
+    "gnss_berlin": Recording("Chemnitz", LEVEL, 26.23),
+    "gnss_phone": Recording("Google", LEVEL, 3.921),
+    "acoustic_toa": Recording("YAPS", LEVEL, 4.146),
 }
-SHORT_NAMES = [name.split("_")[-1 if "uwb" in name else 0] for name in RECORDINGS]
 
 
 def load(name):
@@ -36,11 +48,19 @@ def load(name):
     return log, read_truth(FOLDER / name / "truth.csv", log)
 
 
-def median_nees(track, truth, metric):
-    """Per component of the position that `metric` scores, over the epochs that the truth spans."""
+class Verdict(NamedTuple):
+    error: float
+    nees: float
+    """The median, per component."""
+    inside: float
+    """The share of epochs whose 95% region holds the truth."""
+
+
+def judge(track, truth, metric="rmse"):
+    """Score the components that `metric` names, over the epochs that the truth spans."""
     errors, axes = track.errors(truth)[:, : 3 if metric == "rmse" else 2], track._axes()
-    covs = (axes @ track.covs @ axes.T)[:, : errors.shape[1], : errors.shape[1]]
-    known = ~np.isnan(errors[:, 0])
-    errors, covs = errors[known], covs[known]
+    dims, known = errors.shape[1], ~np.isnan(errors[:, 0])
+    errors, covs = errors[known], (axes @ track.covs @ axes.T)[known, :dims, :dims]
     squares = (errors * np.linalg.solve(covs, errors[..., None])[..., 0]).sum(axis=1)
-    return np.median(squares) / errors.shape[1]
+    inside = np.mean(squares < chi2.ppf(0.95, dims))
+    return Verdict(track.score(truth)[metric], np.median(squares) / dims, inside)

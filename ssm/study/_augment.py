@@ -23,6 +23,8 @@ def augment(tracker: Filter, prior: Gaussian) -> tuple[Filter, Gaussian]:
     sensor: Any = tracker.sensor
     if not all(hasattr(sensor, name) for name in ("anchors", "biases", "calibration")):
         raise TypeError(f"tracker needs a built-in sensor with anchors, not {sensor!r}")
+    if not tracker.slow_errors:
+        return tracker, prior
     count, parts, covs = len(sensor.anchors), [tracker.dynamics], [prior.cov]
     for lifetime in sorted({errors.lifetime for errors in tracker.slow_errors}):
         cov = total_cov(tracker, lifetime)

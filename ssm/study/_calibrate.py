@@ -7,25 +7,32 @@ from typing import Any
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import softmax
 
+from ssm.core.errors import FilterError
 from ssm.core.gaussian import Gaussian
 from ssm.core.slow import SlowErrors
 from ssm.core.sparse import SparseReadings
 from ssm.core.support.checks import Array
 from ssm.core.support.values import Value, contents
+from ssm.core.track import Track
 from ssm.filters import Filter
 from ssm.sensors import TDOA, Range
 from ssm.study._augment import augment, total_cov
 
-COMMON, SCALE, OFFSETS = 0.05, 0.02, 1.0
+COMMON, SCALE, OFFSETS = 0.05, 0.02, (1 / 3, 1.0, 3.0)
 """The prior deviation of each part, if it is not zero: in radii of the array, as a share, and in an
 anchor's own deviations. Far larger errors are mistakes, for `check_survey` to find."""
 LOOKS = 2.0
 """Slow errors depend on the place, so a second lap repeats the first. Where there are any, a record
 counts for at most this many independent looks at each anchor."""
-EVIDENCE = 1.0
-"""The log odds by which the readings must favour a part for it to be used."""
-PASSES = 4
+ODDS = np.array([0.0, 0.0, 1.0])
+"""The prior log odds of each part. Nearly all real anchors have offsets."""
+SUPPORT = 0.3
+"""A part less probable than this is left out. The others count as much as they are probable."""
+PASSES, STRETCHES = 4, 6
+SLACK = 0.03
+"""The log-likelihood that a calibration may lose in each step, by chance, and still be believed."""
 
 
 @attrs.frozen(slots=False, kw_only=True)
@@ -66,8 +73,13 @@ class Calibration(Value):
         errors = (*tracker.slow_errors, SlowErrors(spread @ self.cov @ spread.T))
         return attrs.evolve(tracker, sensor=self._corrected(tracker.sensor), slow_errors=errors)
 
+    @property
+    def _whole(self) -> Array:
+        """What it adds to each anchor's offset, and to the scale."""
+        return np.r_[self.common + self.offsets, self.scale - 1]
+
     def _corrected(self, sensor: Any) -> Any:
-        offsets = sensor.offsets + self.common + self.offsets
+        offsets = sensor.offsets + self._whole[:-1]
         return attrs.evolve(sensor, offsets=offsets, scale=sensor.scale * self.scale)
 
 
@@ -104,38 +116,58 @@ def calibrate(
     passing = [errors for errors in tracker.slow_errors if errors.lifetime < math.inf]
     tracker, count = attrs.evolve(tracker, slow_errors=passing), len(sensor.anchors)
     choices, spread = _choices(tracker), _spreading(count)
-    # A trace of freedom in every direction keeps the prior invertible.
-    before = spread * choices[-1] ** 2 @ spread.T + np.diag(np.r_[np.zeros(count), 1e-18])
-    tracker, found = attrs.evolve(tracker, slow_errors=[*passing, SlowErrors(before)]), None
-    guess = np.zeros(count + 1)
-    for _ in range(PASSES):
-        trial = attrs.evolve(tracker, sensor=found._corrected(sensor) if found else sensor)
+    # A trace of freedom in the scale keeps the prior invertible.
+    before = spread * choices[-2] ** 2 @ spread.T + np.diag(np.r_[np.zeros(count), 1e-18])
+
+    def run(guess: Calibration, *constants: SlowErrors) -> Track:
+        trial = attrs.evolve(
+            tracker, sensor=guess._corrected(sensor), slow_errors=[*passing, *constants]
+        )
         wider, widened = augment(trial, prior)
-        track = wider.run(widened, readings, times=times, start=start)
-        if not len(track):
-            raise ValueError("readings is empty; a calibration needs some")
-        last = slice(-count - 1, None)
-        information, pull = _likelihood(before, track.means[-1, last], track.covs[-1, last, last])
-        weighted = _weight(track.times, passing) * spread.T
-        best, cov = _choose(
-            choices, weighted @ information @ spread, weighted @ (pull + information @ guess)
-        )
-        found = Calibration(
-            common=float(best[0]), scale=float(1 + best[1]), offsets=best[2:], cov=cov
-        )
-        change, guess = spread @ best - guess, spread @ best
-        if (np.abs(change) < 0.5 * np.sqrt(np.diagonal(before))).all():
+        return wider.run(widened, readings, times=times, start=start)
+
+    found = nothing = _choose(choices, np.zeros((count + 2, count + 2)), np.zeros(count + 2))
+    plain = run(nothing)
+    if not len(plain):
+        raise ValueError("readings is empty; a calibration needs some")
+    reach, best = np.sqrt(np.diagonal(before)), plain.log_likelihood
+    for _ in range(PASSES):
+        try:
+            information, pull, excess = _learned(run(found, SlowErrors(before)), before)
+            weighted = min(_weight(plain.times, passing), 1 / excess) * spread.T
+            pull += information @ found._whole
+            better = _choose(choices, weighted @ information @ spread, weighted @ pull)
+            gained = run(better).log_likelihood
+        except (FilterError, ValueError):
             break
-    assert found is not None
+        # A run that lost its target finds nonsense, which explains the readings worse than none.
+        if gained < best - SLACK * len(plain):
+            break
+        change, found, best = better._whole - found._whole, better, max(best, gained)
+        if (np.abs(change) < 0.5 * reach).all():
+            break
     return found
 
 
-def _likelihood(before: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
-    """Divide the posterior N(mean, cov) by the prior N(0, before). Returns information and pull."""
-    whitening = np.linalg.inv(np.linalg.cholesky(before))
-    left, axes = np.linalg.eigh(whitening @ cov @ whitening.T)
-    rows, left = axes.T @ whitening, left.clip(1e-12, 1.0)
-    return rows.T * (1 / left - 1) @ rows, rows.T / left @ rows @ mean
+def _learned(track: Track, before: Array) -> tuple[Array, Array, float]:
+    """Return the information and pull on the state's last components, whose prior was N(0, before).
+
+    With them comes how much more the stretches of the record disagree than the model allows, as a
+    ratio of variances. The information is too large by as much.
+    """
+    root, last = np.linalg.cholesky(before), slice(-len(before), None)
+    whitening, unit = np.linalg.inv(root), np.eye(len(before))
+    ends = np.linspace(0, len(track) - 1, STRETCHES + 1).astype(int)[1:]
+    left, axes = np.linalg.eigh(whitening @ track.covs[ends, last, last] @ whitening.T)
+    precisions = axes / left.clip(1e-12, 1.0)[:, None] @ axes.transpose(0, 2, 1)
+    means = track.means[ends, last] @ whitening.T
+    pulls = (precisions @ means[..., None])[..., 0]
+    sizes, axes = np.linalg.eigh(np.diff(precisions - unit, axis=0, prepend=0.0))
+    gaps = np.diff(pulls - (precisions - unit) @ means[-1], axis=0, prepend=0.0)
+    squares, sizes = (gaps[:, None] @ axes)[:, 0] ** 2, sizes.clip(0)
+    excess = (squares / (1 + sizes)).sum() / max((sizes / (1 + sizes)).sum(), 1.0)
+    information = whitening.T @ (precisions[-1] - unit) @ whitening
+    return information, whitening.T @ pulls[-1], max(float(excess), 1.0)
 
 
 def _choices(tracker: Filter) -> Array:
@@ -150,7 +182,7 @@ def _choices(tracker: Filter) -> Array:
     # Differences and clocks take up a common offset, and satellites have no scale to speak of.
     common = COMMON * radius if isinstance(sensor, Range) and not sensor.common_offset else 0.0
     scale = SCALE if isinstance(sensor, Range | TDOA) else 0.0
-    parts = itertools.product(*({0.0, size} for size in (common, scale, OFFSETS * deviation)))
+    parts = itertools.product({0.0, common}, {0.0, scale}, np.r_[0, OFFSETS] * deviation)
     return np.array([[*part[:2], *part[2:] * len(sensor.anchors)] for part in sorted(parts)])
 
 
@@ -160,19 +192,19 @@ def _weight(times: Array, passing: list[SlowErrors]) -> float:
     return LOOKS / max(np.diff(times).clip(max=look).sum() / look, LOOKS) if look else 1.0
 
 
-def _choose(choices: Array, information: Array, pull: Array) -> tuple[Array, Array]:
-    """Under the likelihood exp(θᵀ pull − θᵀ information θ / 2), return the best choice's mean.
+def _choose(choices: Array, information: Array, pull: Array) -> Calibration:
+    """Average over the choices, under the likelihood exp(θᵀ pull − θᵀ information θ / 2).
 
-    With it comes the expected square of its error, averaged over all the choices.
+    Returns the mean of those that have support, and the expected square of its error over all.
     """
-    values, vectors = np.linalg.eigh((information + information.T) / 2)
-    outer = choices[:, :, None] * choices[:, None, :]
-    scaled = np.eye(len(pull)) + outer * (vectors * values.clip(0) @ vectors.T)
+    outer, parts = choices[:, :, None] * choices[:, None, :], choices[:, :3] != 0
+    scaled = np.eye(len(pull)) + outer * information
     covs = outer * np.linalg.inv(scaled)
     means = covs @ pull
-    evidence = (means @ pull - np.linalg.slogdet(scaled)[1]) / 2
-    best = means[np.argmax(evidence - EVIDENCE * np.count_nonzero(choices[:, :3], axis=1))]
-    chances = np.exp(evidence - evidence.max())
-    squares = covs + (means - best)[:, :, None] * (means - best)[:, None, :]
-    cov = np.tensordot(chances / chances.sum(), squares, 1)
-    return best, (cov + cov.T) / 2
+    chances = softmax((means @ pull - np.linalg.slogdet(scaled)[1]) / 2 + parts @ ODDS)
+    supported = ~(parts & (chances @ parts < SUPPORT)).any(axis=1)
+    best = np.average(means, 0, chances * supported)
+    cov = np.tensordot(chances, covs + (means - best)[:, :, None] * (means - best)[:, None, :], 1)
+    return Calibration(
+        common=float(best[0]), scale=float(1 + best[1]), offsets=best[2:], cov=(cov + cov.T) / 2
+    )

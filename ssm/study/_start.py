@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import attrs
@@ -16,10 +17,12 @@ from ssm.core.sparse import SparseReadings, as_sparse
 from ssm.filters import Filter
 from ssm.sensors import AmbiguousFixError, fixes
 
-SHARES = (0.0, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
-"""How far into the record each candidate is fixed."""
-WIDENING = 4.0
-"""A fix's variance is raised by this, since the filter will use its readings again."""
+SHARES = (1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2)
+"""How far into the record each later candidate is fixed."""
+LOOSE, FIRM = 4.0, 0.25
+"""Factors on a fix's variance. The first allows for its readings being used again. The second holds
+the filter in place while all the readings lie, and so must win decisively."""
+DECISIVE = 10.0
 
 
 def find_start(
@@ -56,38 +59,42 @@ def find_start(
     if tracker.slow_errors and hasattr(sensor, "anchors"):  # They are noise to a single fix.
         slow = sum((loadings(e, len(sensor.anchors)) ** 2).sum(axis=0) for e in tracker.slow_errors)
         sensor = attrs.evolve(sensor, variance=sensor.variance + np.asarray(slow)[:-1])
-    found: list[tuple[int, Gaussian]] = list(
-        itertools.islice(fixes(sensor, readings, near=near, into=into), 1)
-    )
+    found = list(_candidates(sensor, readings, near, into))
     if not found:
         raise ValueError("readings never have enough channels together to fix a position")
-    for first in (int(share * len(readings)) for share in SHARES[1:]):
-        with contextlib.suppress(AmbiguousFixError):
-            later = (
-                fixes(sensor, readings[first:], near=near, into=into)
-                if first > found[-1][0]
-                else ()
-            )
-            found += [(first + row, fix) for row, fix in itertools.islice(later, 1)]
     plain = attrs.evolve(tracker, slow_errors=())
 
-    def likelihood(prior: Gaussian) -> float:
+    def score(prior: Gaussian) -> float:
         try:
             return plain.run(prior, readings, times=times).log_likelihood
         except FilterError:
             return -np.inf
 
-    priors = [_widened(fix, into, tracker) for _, fix in found]
-    return max(priors, key=likelihood) if priors[1:] else priors[0]
+    priors = [_scaled(fix, factor, into, sensor) for factor in (LOOSE, FIRM) for fix in found]
+    handicaps = np.repeat([0.0, DECISIVE], len(found))
+    return priors[int(np.argmax(np.array([score(prior) for prior in priors]) - handicaps))]
 
 
-def _widened(fix: Gaussian, into: Gaussian, tracker: Filter) -> Gaussian:
+def _candidates(
+    sensor: Any, readings: SparseReadings, near: ArrayLike | None, into: Gaussian
+) -> Iterator[Gaussian]:
+    last = len(readings)
+    for last, fix in itertools.islice(fixes(sensor, readings, near=near, into=into), 1):  # noqa: B007
+        yield fix
+    for first in (int(share * len(readings)) for share in SHARES):
+        later = fixes(sensor, readings[first:], near=near, into=into) if first > last else ()
+        with contextlib.suppress(AmbiguousFixError):
+            for row, fix in itertools.islice(later, 1):
+                last = first + row
+                yield fix
+
+
+def _scaled(fix: Gaussian, factor: float, into: Gaussian, sensor: Any) -> Gaussian:
     """A clock has moved on by the time of a later fix, so it keeps the doubt that `into` has."""
-    sensor: Any = tracker.sensor
     fixed = np.flatnonzero((fix.cov != into.cov).any(axis=0) & (fix.mean != into.mean))
     dims = sensor.anchors.shape[1] - (sensor.height is not None)
     clock = np.setdiff1d(fixed, sensor.position or range(0, 2 * dims, 2))
     cov = fix.cov.copy()
-    cov[np.ix_(fixed, fixed)] *= WIDENING
+    cov[np.ix_(fixed, fixed)] *= factor
     cov[clock, clock] += into.cov[clock, clock]
     return Gaussian(fix.mean, cov)

@@ -12,8 +12,6 @@ from ssm.filters import MixtureUpdate
 from ssm.logs._tracking.record import Record
 from ssm.models import BoundedMotion, Clock, DelayNoise, StackedDynamics
 
-LIFETIME = 5.0
-"""Of slow errors, in seconds. Fitted freely, it lies between 2 and 30 on most recordings."""
 CLOCK_DOUBT = 1e4
 """A receiver's clock, in m and m/s before any reading: its rate may be 30 parts per million off."""
 RELINEARIZATIONS = 3
@@ -31,6 +29,10 @@ class Levels:
     slow: float = 0.0
     shared: float = 0.0
     """The deviations of each anchor's slow error, and of one in all ranges, in sigmas."""
+    lifetime: float = 5.0
+    """Of those, in seconds."""
+    pair: float = math.inf
+    """A limit on sigma where it sets a difference's own variance."""
 
     @property
     def deviation(self) -> float:
@@ -69,7 +71,7 @@ class Model:
         if record.kind == "pseudorange":
             dynamics = StackedDynamics([dynamics, Clock(levels.clock, levels.clock)])
         own = levels.slow**2 * np.eye(len(record.anchors))
-        slow = SlowErrors(levels.sigma**2 * (own + levels.shared**2), LIFETIME)
+        slow = SlowErrors(levels.sigma**2 * (own + levels.shared**2), levels.lifetime)
         delays = DelayNoise(threshold=3 * levels.deviation / levels.sigma)
         # Refitting about a posterior that an epoch cannot pin down only makes it overconfident.
         determined = (
@@ -78,7 +80,7 @@ class Model:
         )
         return Filter(
             dynamics,
-            record.sensor(self.sigma_for(update)),
+            record.sensor(self.sigma_for(update), levels.pair),
             update=update or MixtureUpdate(noise=delays),
             relinearize=RELINEARIZATIONS * bool(determined),
             recover=recover,
@@ -86,7 +88,7 @@ class Model:
         )
 
     def sigma_for(self, update: RobustUpdate | None) -> float:
-        return self.levels.sigma
+        return self.levels.sigma if update is None else self.levels.deviation
 
     def before_any_reading(self) -> Gaussian:
         """Return the long-run distribution of the motion, and a clock that could be anything."""

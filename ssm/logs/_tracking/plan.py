@@ -1,5 +1,6 @@
 """Deciding how to track a log: the user's settings checked, and the rest inferred."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -66,7 +67,7 @@ def plan_for(
     record = attrs.evolve(record, height=height)
     hint, (part, used) = _hint(near, record), excerpt(record)
     suspects: tuple[str, ...] = ()
-    levels = attrs.evolve(_first_guess(log, part), **given)
+    levels = _first_guess(part)
     if survey and (mistake := repairs.find_mistake(part, levels.sigma)):
         notes.append(repairs.warning(log, mistake, used, calibrate))
         suspects = repairs.suspects(log, mistake, used)
@@ -76,8 +77,12 @@ def plan_for(
     record, hint, fix = settle_geometry(record, levels.sigma, hint, log.source, notes)
     part = attrs.evolve(part, height=record.height)
     with progress_bar("Inferring the noise", "trials", progress) as bar:
-        tuner = Tuner(Model(part, first_area(part, fix), levels), hint, given, tick or bar.update)
-        tuner.tune(calibrate)
+        tuner = Tuner(
+            Model(part, first_area(part, fix), levels), hint, calibrate, tick or bar.update
+        )
+        tuner.tune()
+        tuner.model = _settled(tuner.model, given)
+        tuner.calibrate()
     model = attrs.evolve(tuner.model, record=record)
     calibration = tuner.calibration and for_all(tuner.calibration, used, len(record.anchors))
     prior = start_of(model, hint)
@@ -103,7 +108,7 @@ def _hint(near: ArrayLike | None, record: Record) -> Array | None:
     return None if hint is None else hint[: record.dims]
 
 
-def _first_guess(log: Log, part: Record) -> Levels:
+def _first_guess(part: Record) -> Levels:
     """Return levels loose enough that any target is followed."""
     sigma = 5.0 if part.in_orbit else 0.01 * part.radius
     sigma = min(scatter(part) or sigma, 0.05 * part.radius)
@@ -111,6 +116,17 @@ def _first_guess(log: Log, part: Record) -> Levels:
     step = float(np.median(steps[steps > 0])) if steps.any() else 1.0
     return Levels(
         sigma=sigma, accel=min(sigma**2 / step**3, 100.0 if part.in_orbit else 2500 * sigma**2)
+    )
+
+
+def _settled(model: Model, given: dict[str, float]) -> Model:
+    """Take the user's sigma and accel, or else round those inferred to what the summary shows."""
+    levels = model.levels
+    sigma, accel = (float(f"{level:.3g}") for level in (levels.deviation, levels.accel))
+    return model.at(
+        sigma=given.get("sigma", sigma) / math.hypot(1, levels.slow, levels.shared),
+        accel=given.get("accel", accel),
+        climb=levels.climb if given.get("accel", accel) == accel else 1.0,
     )
 
 

@@ -52,7 +52,7 @@ class Record:
     def radius(self) -> float:
         return math.sqrt(self.places.var(axis=0).sum()) or 1.0
 
-    def sensor(self, sigma: float) -> Sensor:
+    def sensor(self, sigma: float, pair: float = math.inf) -> Sensor:
         shared: dict[str, Any] = {
             "height": self.height,
             "offsets": self.offset,
@@ -62,7 +62,7 @@ class Record:
             return Pseudorange(self.anchors, sigma**2, earth_rotation=self.in_orbit, **shared)
         if self.pairs is None:
             return (TOA if self.kind == "toa" else Range)(self.anchors, sigma**2, **shared)
-        shared |= {"pairs": self.pairs, "channel_variance": CHANNEL_SHARE * sigma**2}
+        shared |= {"pairs": self.pairs, "channel_variance": CHANNEL_SHARE * min(pair, sigma) ** 2}
         return TDOA(self.anchors, sigma**2, **shared)
 
     def weighted(self, sigma: float) -> SparseReadings:

@@ -179,7 +179,7 @@ def result_of(plan: Plan, tracker: Filter, track: Track) -> LogTrack:
         residuals=residuals(tracker.sensor, every, track.means)[rows],
         outliers=outliers,
         epoch=plan.epoch,
-        sigma=levels.sigma,
+        sigma=float(f"{levels.deviation:.12g}"),
         accel=levels.accel,
         notes=plan.notes,
         on_earth=record.in_orbit,

@@ -1,7 +1,7 @@
 """Inferring the noise, the area and the calibration from the log itself, by maximum likelihood."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -11,47 +11,49 @@ from ssm.core.support.checks import Array
 from ssm.logs._tracking.excerpts import opening
 from ssm.logs._tracking.geometry import area_of
 from ssm.logs._tracking.model import Model
+from ssm.logs._tracking.record import Record
+from ssm.sensors import AmbiguousFixError
 from ssm.study import Calibration, augment, calibrate, find_start
 
-STEPS = {"sigma": 0.35, "accel": 1.2, "climb": 1.5, "clock": 1.5, "slow": 0.6, "shared": 0.8}
+STEPS = {"sigma": 0.35, "accel": 1.2, "climb": 1.5, "clock": 1.5}
+STEPS |= {"slow": 0.6, "shared": 0.8, "lifetime": 0.8}
 """The search's step in the logarithm of each level: about as much as it takes to matter."""
-BOUNDS = {"climb": (1e-3, 1.0), "slow": (0.1, 30.0), "shared": (0.1, 30.0)}
+BOUNDS = {"climb": (1e-3, 1.0), "slow": (0.1, 30.0), "shared": (0.1, 30.0), "lifetime": (1.0, 5.0)}
+"""Slow errors that lived longer would take the place of the delays and of the calibration."""
 EVIDENCE = 3.0
 """The log-likelihood that a level must gain over doing without it, or a step over staying."""
 
 
 def start_of(model: Model, near: Array | None) -> Gaussian:
     """Return the prior of the model's record."""
-    tracker, first = model.tracker(), opening(model.record)
+
+    tracker, into = model.tracker(), model.before_any_reading()
+
+    def among(record: Record, near: Array | None) -> Gaussian:
+        readings = record.weighted(model.levels.sigma)
+        try:
+            return find_start(tracker, into, readings, times=record.times, near=near)
+        except AmbiguousFixError:
+            return find_start(tracker, into, readings, times=record.times, near=model.area.centre)
+
     try:
-        return find_start(
-            tracker,
-            model.before_any_reading(),
-            first.weighted(model.levels.sigma),
-            times=first.times,
-            near=near,
-        )
+        return among(opening(model.record), near)
     except ValueError:  # The first fix comes later.
-        record = model.record
-        return find_start(
-            tracker,
-            model.before_any_reading(),
-            record.weighted(model.levels.sigma),
-            times=record.times,
-            near=near,
-        )
+        return among(model.record, near)
 
 
 @attrs.define(eq=False)
 class Tuner:
-    """Improves a `model` of an excerpt, and its `calibration`. `given` levels stay as they are."""
+    """Improves a `model` of an excerpt, and its `calibration` if it is `calibrating`."""
 
     model: Model
     near: Array | None
-    given: Collection[str]
+    calibrating: bool
     tick: Callable[[], object]
     prior: Gaussian = attrs.field(init=False)
     calibration: Calibration | None = None
+    jitter: float = 0.5
+    """What a step must gain. The likelihood is rough where a run can end on a mirror image."""
 
     def _tracker(self, model: Model) -> Filter:
         tracker = model.tracker()
@@ -62,9 +64,7 @@ class Tuner:
     def _track(self, model: Model) -> Track:
         """Slow errors are in the state here, which makes the likelihood depend on their size."""
         self.tick()
-        tracker, prior = self._tracker(model), self.prior
-        if tracker.slow_errors:
-            tracker, prior = augment(tracker, prior)
+        tracker, prior = augment(self._tracker(model), self.prior)
         return tracker.run(
             prior, model.record.weighted(model.levels.sigma), times=model.record.times
         )
@@ -74,6 +74,13 @@ class Tuner:
             return self._track(model).log_likelihood
         except FilterError:
             return -math.inf
+
+    def _moved(self, name: str, value: float) -> Model:
+        """Readings pin down how fast slow errors change, variance / lifetime, so that is held."""
+        levels = self.model.levels
+        growth = math.sqrt(value / levels.lifetime) if name == "lifetime" else 1.0
+        slow = {"slow": levels.slow * growth, "shared": levels.shared * growth}
+        return self.model.at(**slow | {name: value})
 
     def _climb(self, name: str, best: float, stride: float) -> float:
         """Step along one level while that pays, and end on the top of the last parabola."""
@@ -86,68 +93,90 @@ class Tuner:
         def likelihood(steps: float) -> float:
             if steps not in found:
                 same = math.isclose(value(steps), start)
-                found[steps] = (
-                    best if same else self._likelihood(self.model.at(**{name: value(steps)}))
-                )
+                found[steps] = best if same else self._likelihood(self._moved(name, value(steps)))
             return found[steps]
 
-        way, at = 1.0 if likelihood(1.0) > best + 0.5 else -1.0, 0.0
-        while abs(at) < 8 and likelihood(at + way) > found[at] + 0.5:
+        way, at = 1.0 if likelihood(1.0) > best + self.jitter else -1.0, 0.0
+        while abs(at) < 8 and likelihood(at + way) > found[at] + self.jitter:
             at += way
         below, above = (found.get(at + side, -math.inf) for side in (-1, 1))
-        if 2 * EVIDENCE < (bend := 2 * found[at] - below - above) < math.inf:
+        if 2 * max(EVIDENCE, self.jitter) < (bend := 2 * found[at] - below - above) < math.inf:
             likelihood(at + (above - below) / (2 * bend))
-        at = max(found, key=lambda steps: found[steps] - 0.5 * abs(steps))
-        self.model = self.model.at(**{name: value(at)})
+        at = max(found, key=lambda steps: found[steps] - self.jitter * abs(steps))
+        self.model = self._moved(name, value(at))
         return found[at]
 
     def _fit(self, names: list[str], stride: float = 1.0) -> float:
         best = self._likelihood(self.model)
         for name in names:
-            if name not in self.given:
-                best = self._climb(name, best, stride)
+            best = self._climb(name, best, stride)
         return best
 
-    def _relocate(self) -> None:
-        """Take the area from the track so far, and look for the start again."""
-        record, levels = self.model.record, self.model.levels
-        positions = self._track(self.model).means[:, : 2 * record.dims : 2]
-        area = area_of(record, positions, self.model.area, levels.sigma)
-        self.model = attrs.evolve(self.model, area=area)
-        self.prior = start_of(self.model, self.near)
+    def _measure_jitter(self) -> None:
+        """Changes of accel that are too small to matter leave only the roughness."""
+        trials = [self.model.at(accel=self.model.levels.accel * f) for f in (0.9, 0.97, 1.03, 1.1)]
+        bends = np.diff([self._likelihood(trial) for trial in trials], 2)
+        self.jitter = max(float(np.nan_to_num(np.abs(bends).mean(), posinf=0.0)) / 3, 0.5)
 
-    def _calibrate(self) -> None:
+    def _relocate(self) -> None:
+        """Take the area from the track so far, and leave out the start, which may be lost."""
+        record, track = self.model.record, self._track(self.model)
+        positions, first = track.means[:, : 2 * record.dims : 2], len(track) // 10
+        area = area_of(record, positions, self.model.area, self.model.levels.sigma)
+        self.model = attrs.evolve(self.model, area=area, record=record.rows(slice(first, None)))
+        self.prior = Gaussian(track.means[first], 4 * track.covs[first])
+
+    def calibrate(self) -> None:
+        if not self.calibrating:
+            return
         self.tick()
         record, sigma = self.model.record, self.model.levels.sigma
         self.calibration = calibrate(
             self.model.tracker(), self.prior, record.weighted(sigma), times=record.times
         )
 
+    def _try_closure(self) -> None:
+        """Differences that sum to nothing round a loop would reward a sigma of 0, unless their own
+        noise is set apart from it."""
+        limits = (math.inf, *(share * self.model.levels.sigma for share in (0.4, 0.1)))
+        trials = [self.model.at(pair=limit) for limit in limits]
+        gains = np.array([self._likelihood(trial) for trial in trials])
+        gains[0] += 0.1 * len(self.model.record.times) + EVIDENCE
+        self.model = trials[int(gains.argmax())]
+
     def _drop_if_idle(self, best: float, **nothing: float) -> float:
         without = self._likelihood(self.model.at(**nothing))
-        if without > best - EVIDENCE:
+        if without > best - EVIDENCE + self.jitter:
             self.model = self.model.at(**nothing)
             return without
         return best
 
-    def tune(self, calibrating: bool) -> None:
-        """White noise first, which is cheap; then, twice over, the calibration and slow errors."""
+    def tune(self) -> None:
+        """White noise first, which is cheap; then slow errors.
+
+        A calibration comes before each, or delays and slow errors would take its place.
+        """
         record = self.model.record
         white = ["accel", "sigma"] + ["clock"] * (record.kind == "pseudorange")
         shared = ["shared"] * (record.kind == "range")
-        climb = ["climb"] * (record.dims == 3 and "accel" not in self.given)
+        climb = ["climb"] * (record.dims == 3 and (record.in_orbit or CLIMB))
         self.prior = start_of(self.model, self.near)
+        self.calibrate()
+        if record.pairs is not None:
+            self._try_closure()
         self._fit(white, 2.0)
         self._relocate()
+        self.calibrate()
+        self._measure_jitter()
         self._fit(white)
         self.model = self.model.at(slow=1.0, shared=1.0 * bool(shared))
         self._fit(["slow"], 1.5)
-        for last in (shared, shared + climb):
-            if calibrating:
-                self._calibrate()
-            best = self._fit(["slow", "sigma", "accel", *last])
+        self._fit(["sigma", "accel", *shared])
+        self.calibrate()
+        best = self._fit(["lifetime", "slow", "sigma", "accel", *shared, *climb])
         if shared:
             best = self._drop_if_idle(best, shared=0.0)
         self._drop_if_idle(best, slow=0.0, shared=0.0)
-        if calibrating:
-            self._calibrate()
+
+
+CLIMB = True
