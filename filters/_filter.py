@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 from numpy.typing import ArrayLike
 
-from ssm.core.binding.describe import require_methods
+from ssm.core.binding.describe import require_methods, size_is_open
 from ssm.core.binding.methods import is_built_in
 from ssm.core.binding.ownership import needs_python
 from ssm.core.dynamics import DynamicsModel
@@ -17,7 +17,7 @@ from ssm.core.measurement import Measurement
 from ssm.core.sensor import SensorModel
 from ssm.core.slow import SlowErrors
 from ssm.core.sparse import SparseReadings
-from ssm.core.support.checks import counted, is_invertible
+from ssm.core.support.checks import counted
 from ssm.core.support.parallel import map_in_order, worker_count
 from ssm.core.support.publishing import top_level
 from ssm.core.support.values import Value
@@ -25,8 +25,9 @@ from ssm.core.track import Track
 from ssm.core.update import RobustUpdate
 
 from ._engine.batch import as_start, from_arrays, from_sparse
+from ._engine.extras import Extras
 from ._engine.many import Record, run_records
-from ._engine.pairing import pair
+from ._engine.pairing import check_models, pair
 from ._engine.pool import Pool
 from ._engine.run import Run
 from ._fusion.record import process_measurements
@@ -85,11 +86,12 @@ class Filter(Value):
         require_methods(self.dynamics, "dynamics", "propagate", "process_noise")
         require_methods(self.integrator, "integrator", "moments")
         require_methods(self.update, "update", "correct")
+        if size_is_open(self.dynamics):  # The other checks wait for a prior.
+            check_models(self.dynamics, self.sensor)
+            return
         pairing = pair(self, self.sensor)
         if self.slow_errors:
             slow_effects(self.slow_errors, pairing.sources)
-            if not is_invertible(pairing.covariance):
-                raise ValueError("slow_errors needs a sensor whose covariance is not singular")
         if isinstance(self.integrator, SigmaPoints) and is_built_in(self.integrator, "moments"):
             checked_rule(self.integrator, len(pairing.names), len(pairing.covariance))
 
@@ -101,6 +103,8 @@ class Filter(Value):
         times: ArrayLike | None = None,
         start: float | None = None,
         controls: ArrayLike | None = None,
+        contexts: ArrayLike | None = None,
+        noises: ArrayLike | None = None,
         progress: Callable[[int], object] | None = None,
     ) -> Track:
         """Filter a record.
@@ -118,6 +122,10 @@ class Filter(Value):
             When the prior holds. By default at the first reading.
         controls : (T, c) array_like, optional
             Row t acts on the way to reading t.
+        contexts : (T, k) array_like, optional
+            Row t is the `context` of reading t, for a sensor that declares one.
+        noises : (T, m, m) or (T, m) array_like, optional
+            An R for each reading, or its diagonal, in place of the sensor's.
         progress : callable, optional
             Called about ten times a second with the number of steps done since its last call, as
             tqdm's `update` expects. In `smooth`, every pass over the record counts.
@@ -127,7 +135,8 @@ class Filter(Value):
         FilterError
             If a step fails; `ModelError` if a component is to blame.
         """
-        return self._process(prior, readings, times, start, controls, progress, smooth=False)
+        extras = Extras(controls, contexts, noises)
+        return self._process(prior, readings, times, start, extras, progress, smooth=False)
 
     def smooth(
         self,
@@ -137,6 +146,8 @@ class Filter(Value):
         times: ArrayLike | None = None,
         start: float | None = None,
         controls: ArrayLike | None = None,
+        contexts: ArrayLike | None = None,
+        noises: ArrayLike | None = None,
         progress: Callable[[int], object] | None = None,
     ) -> Track:
         """Estimate every step from the whole record. The arguments are those of `run`.
@@ -145,7 +156,8 @@ class Filter(Value):
         `MixtureUpdate` decide their outliers again with hindsight. Innovations, likelihoods and
         iteration counts remain those of the filter.
         """
-        return self._process(prior, readings, times, start, controls, progress, smooth=True)
+        extras = Extras(controls, contexts, noises)
+        return self._process(prior, readings, times, start, extras, progress, smooth=True)
 
     def stream(self, prior: Gaussian, *, start: float | None = None, window: float = 0.0) -> Stream:
         """Start filtering one reading at a time.
@@ -167,6 +179,8 @@ class Filter(Value):
         times: ArrayLike | None = None,
         start: float | None = None,
         controls: Any = None,
+        contexts: Any = None,
+        noises: Any = None,
         workers: int | None = None,
         executor: Any = None,
     ) -> list[Track]:
@@ -178,7 +192,8 @@ class Filter(Value):
         readings : (B, T, m) array_like, or B records of any kind that `run` takes
         times, start
             As in `run`, for all records.
-        controls : (B, T, c) array_like, optional
+        controls, contexts, noises : optional
+            As in `run`, one for each record.
         workers : int, optional
             Threads. By default all cores, or one if a part runs in Python.
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -186,8 +201,8 @@ class Filter(Value):
         """
         count = len(readings)
         priors = [priors] * count if isinstance(priors, Gaussian) else priors
-        controls = [None] * count if controls is None else controls
-        for name, values in (("priors", priors), ("controls", controls)):
+        extras = Extras(*([None] * count if x is None else x for x in (controls, contexts, noises)))
+        for name, values in (("priors", priors), *extras._asdict().items()):
             if len(values) != count:
                 raise ValueError(
                     f"{name} has length {len(values)}, but readings has {count} records"
@@ -195,7 +210,7 @@ class Filter(Value):
         if workers is None and executor is None and needs_python(self):
             workers = 1
         workers = worker_count(workers, executor)
-        records = list(map(Record, range(count), priors, readings, controls))
+        records = list(map(Record, range(count), priors, readings, map(Extras, *extras)))
         steps = max((len(record) for record in readings), default=1) or 1
         size = max(1, min(count // (4 * workers), 2500 // steps))
         chunks = (records[first : first + size] for first in range(0, count, size))
@@ -208,7 +223,7 @@ class Filter(Value):
         readings: Any,
         times: Any,
         start: Any,
-        controls: Any,
+        extras: Extras,
         progress: Any,
         *,
         smooth: bool,
@@ -217,20 +232,24 @@ class Filter(Value):
         if progress is not None and not callable(progress):
             raise TypeError(f"progress must be a function of a number of steps, not {progress!r}")
         sparse = isinstance(readings, SparseReadings)
-        signature, engine = self._pool.take(self, readings.values.shape[1] if sparse else None)
+        signature, engine = self._pool.take(
+            self, prior, readings.values.shape[1] if sparse else None
+        )
         if isinstance(readings, list | tuple) and readings and isinstance(readings[0], Measurement):
-            if times is not None or controls is not None:
+            if times is not None or extras.controls is not None:
                 raise ValueError(
                     "times and controls must be left out: Measurements carry their own"
+                )
+            if extras.contexts is not None or extras.noises is not None:
+                raise ValueError(
+                    "contexts and noises must be left out: Measurements carry their own"
                 )
             track = process_measurements(self, engine, prior, readings, start, progress, smooth)
         else:
             if sparse:
-                batch = from_sparse(self, engine.covariance, readings, times, start, controls)
+                batch = from_sparse(self, engine.covariance, readings, times, start, extras)
             else:
-                batch = from_arrays(
-                    self.dynamics, engine.channels, readings, times, start, controls
-                )
+                batch = from_arrays(self, engine.pairing, readings, times, start, extras)
             run = Run(prior, start, [(engine, batch)], progress)
             track = (run.smooth() if smooth else run.filter()).track()
         self._pool.give_back(signature, engine)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ssm.core.binding.describe import takes_control
+from ssm.core.binding.describe import sees_control, takes_control
 from ssm.core.gaussian import Gaussian
 from ssm.core.measurement import Measurement
 from ssm.core.support.checks import as_array, as_number
@@ -44,7 +44,7 @@ class Stream:
         self._tracker, self._window = tracker, as_number(window, "window")
         if self._window < 0:
             raise ValueError(f"window must not be negative, but is {window}")
-        signature, own = tracker._pool.take(tracker)
+        signature, own = tracker._pool.take(tracker, prior)
         if signature == (None,):  # A user's model may change while the stream lasts.
             weakref.finalize(self, tracker._pool.give_back, signature, own).atexit = False
         check_prior(prior, own.layout.size)
@@ -52,7 +52,8 @@ class Stream:
         own.memory = own.fresh
         own.belief = Belief(math.nan if start is None else start, prior.mean, prior.cov)
         self._start = -math.inf if start is None else start
-        roster, controlled = Roster(tracker, own, SENSOR_LIMIT), takes_control(tracker.dynamics)
+        roster = Roster(tracker, own, SENSOR_LIMIT)
+        controlled = takes_control(tracker.dynamics) or sees_control(tracker.sensor)
         self._timeline = Timeline(tracker, roster, self._window, controlled)
         self._layout, self._shape, self._lock = own.layout, (own.channels,), threading.RLock()
 
@@ -75,6 +76,7 @@ class Stream:
         reading: ArrayLike | None = None,
         *,
         control: ArrayLike | None = None,
+        context: ArrayLike | None = None,
     ) -> Step:
         """Take in one reading: ``step(time, reading)`` or ``step(measurement)``.
 
@@ -83,16 +85,18 @@ class Stream:
         readings in between are replayed under it.
         """
         if isinstance(time, Measurement):
-            if reading is not None or control is not None:
-                raise ValueError("reading and control must be left out: a Measurement has its own")
+            if reading is not None or control is not None or context is not None:
+                raise ValueError(
+                    "context, reading and control must be left out: a Measurement has its own"
+                )
             return self._take(time, ranked=True)
         time, values = as_number(time, "time"), as_array(reading, "reading")
-        if control is None and not self._window and values.shape == self._shape:
+        if control is context is None and not self._window and values.shape == self._shape:
             with self._lock:
                 row = self._timeline.append(time, values)
             if row is not None:
                 return self._layout.step(row)
-        return self._take(Measurement(time, values, control=control), ranked=False)
+        return self._take(Measurement(time, values, control=control, context=context), ranked=False)
 
     def forecast(self, time: float, *, control: ArrayLike | None = None) -> Gaussian:
         """Return the prediction for `time`, in one step, without changing the stream."""

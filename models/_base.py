@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
+from ssm.core.binding.inputs import Inputs
 from ssm.core.binding.methods import CONTROL_LIMIT, Evaluation, as_states, evaluate
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.native import Hook
@@ -50,9 +51,11 @@ class BuiltInDynamics(Value, DynamicsModel):
                     f"control has {control.size} components; at most {CONTROL_LIMIT} fit"
                 )
             self._check_control(control.size)
-        return evaluate(self, "propagate", states, self._size, as_number(dt, "dt"), control)
+        given = Inputs(control=control)
+        return evaluate(self, "propagate", states, self._size, as_number(dt, "dt"), given)
 
     def process_noise(self, dt: float) -> Array:
         if as_number(dt, "dt") < 0:
             raise ValueError(f"dt must not be negative, but is {dt}")
-        return evaluate(self, "process_noise", np.zeros((self._size,) * 2), self._size, float(dt))
+        no_state = np.full((self._size,) * 2, np.nan)
+        return evaluate(self, "process_noise", no_state, self._size, float(dt))

@@ -2,23 +2,13 @@
 
 import attrs
 
-from ssm.core.algebra.linalg import copy
-from ssm.core.binding.affine import affine_hook
+from ssm.core.binding.affine import affine_hook, constant_hook
 from ssm.core.binding.methods import Evaluation
-from ssm.core.native import Entry, Hook, Matrix, Struct
+from ssm.core.native import Hook
 from ssm.core.support import fields
 from ssm.core.support.checks import Array
 
 from ._base import BuiltInDynamics
-
-
-class _Constant(Struct):
-    noise: Matrix
-
-
-@Entry
-def _constant_noise(constant: _Constant, evaluation: Evaluation) -> None:
-    copy(constant.noise, evaluation.values)
 
 
 @attrs.frozen(slots=False, field_transformer=fields.named)
@@ -77,4 +67,4 @@ class LinearDynamics(BuiltInDynamics):
     def _hook(self, method: str, evaluation: Evaluation) -> Hook:
         if method == "propagate":
             return affine_hook(self.transition, self.control)
-        return Hook.to(_constant_noise, _Constant(noise=Matrix.of(self.noise)))
+        return constant_hook(self.noise)

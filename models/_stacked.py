@@ -5,6 +5,7 @@ from itertools import accumulate
 import attrs
 
 from ssm.core.binding.describe import (
+    check_control,
     declared,
     is_discrete,
     require_methods,
@@ -12,7 +13,7 @@ from ssm.core.binding.describe import (
     state_size,
     takes_control,
 )
-from ssm.core.binding.methods import Evaluation, is_built_in
+from ssm.core.binding.methods import Evaluation
 from ssm.core.binding.stacking import stack_hooks
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.native import Hook
@@ -84,8 +85,7 @@ class StackedDynamics(BuiltInDynamics):
         if not takers:
             super()._check_control(size)
         for part in takers:
-            if isinstance(part, BuiltInDynamics) and is_built_in(part, "propagate"):
-                part._check_control(size)
+            check_control(part, size)
 
     def _hook(self, method: str, evaluation: Evaluation) -> Hook:
         return stack_hooks(self.parts, self._sizes, method, evaluation)

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssm.core.algebra.space import difference
-from ssm.core.binding.describe import nominal_covariance, require_methods
-from ssm.core.binding.methods import as_states, call_user, is_built_in, returned
+from ssm.core.binding.describe import channel_count, require_methods
+from ssm.core.binding.methods import as_states, call_model, is_built_in, returned
 from ssm.core.sensor import SensorModel
 from ssm.core.sparse import SparseReadings, as_sparse
 from ssm.core.support.checks import Array
@@ -28,7 +28,7 @@ def residuals(
     """
     require_methods(sensor, "sensor", "measure", "covariance")
     own: Any = sensor
-    channels = own._channels if is_built_in(own, "measure") else len(nominal_covariance(own))
+    channels = own._channels if is_built_in(own, "measure") else channel_count(own)
     readings, states = as_sparse(readings, channels), as_states(states)
     if len(states) != len(readings):
         raise ValueError(f"states has {len(states)} rows, but readings has {len(readings)}")
@@ -50,7 +50,7 @@ def _predicted(
     sensor: SensorModel, count: int, readings: SparseReadings, rows: slice, states: Array
 ) -> Array:
     channels, name = readings.channels[rows], f"{type(sensor).__name__}.measure"
-    values = returned(call_user(sensor, "measure", states.copy()), (len(states), count), name)
+    values = returned(call_model(sensor, "measure", states.copy()), (len(states), count), name)
     predicted = np.take_along_axis(values, channels, axis=1)
     if readings.anchors is not None:
         # Every slot is an anchor of its own. What the state adds to a channel stays as it was.

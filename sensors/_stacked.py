@@ -7,10 +7,12 @@ import attrs
 import numpy as np
 
 from ssm.core.binding.describe import (
+    channel_count,
     fault_sources,
     nominal_covariance,
     reading_angles,
     require_methods,
+    wanted,
 )
 from ssm.core.binding.methods import Evaluation, call_user, is_built_in
 from ssm.core.binding.stacking import stack_hooks
@@ -30,14 +32,17 @@ def _block_diagonal(blocks: list[Array]) -> Array:
 def _width(part: Any) -> int:
     if is_built_in(part, "measure", "covariance"):
         return int(part._channels)
-    if is_built_in(part, "measure"):  # Its own R has to match the kernel.
-        return len(nominal_covariance(part))
+    # An R of its own has to match the kernel, and one that varies cannot simply be asked for.
+    if is_built_in(part, "measure") or wanted(part, "covariance"):
+        return channel_count(part)
     return len(np.atleast_1d(call_user(part, "covariance")))
 
 
 @attrs.frozen(slots=False)
 class StackedSensor(BuiltInSensor):
     """Sensors with independent noise, whose channels follow one another in one reading.
+
+    Every part that declares a context gets the whole of it.
 
     Parameters
     ----------

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ssm.core.algebra.space import Space, new_space
-from ssm.core.binding.methods import bind, is_built_in, new_evaluation
-from ssm.core.native import Hook, Indices, Matrix
+from ssm.core.binding.describe import wanted
+from ssm.core.binding.methods import Evaluation, bind, is_built_in, new_evaluation
+from ssm.core.native import Hook, Indices, Matrix, python_hook
+from ssm.core.support.checks import Array
 
 from .._conditioning.kalman import condition, new_gain
 from .._conditioning.observation import new_projection
@@ -16,10 +18,11 @@ from .._conditioning.step import new_update_step
 from .._integrators.binding import new_transform, rebind
 from .._loop.forward import Pipeline, Recovery
 from .._loop.lockout import Inflation, Watch, inflate
-from .._loop.observe import Observer, new_reading, new_screening, observe
+from .._loop.observe import Observer, Reading, new_reading, new_screening, observe
 from .._loop.predict import Forecast, Motion, new_estimate, predict
 from .._loop.relinearize import new_refit, relinearize
 from .._loop.search import HOPELESS, WIDE, Extent, Search, locate, search_if_lost
+from .._loop.varying import Varying, renew_noise
 from .._slow.binding import slow_effects
 from .._slow.forward import NO_DRIFT, Sensitivity, carry_slow_errors, new_sensitivity
 from .._smoothing.hindsight import Hindsight
@@ -71,11 +74,14 @@ class Assembly:
     def _new_pipeline(
         self, tracker: "Filter", sensor: Any, pairing: Pairing, states: Space
     ) -> Pipeline:
-        context, motion = self.context, _new_motion(tracker, states)
-        sensing = context.projection.sensing
+        context, sensing = self.context, self.context.projection.sensing
+        motion = _new_motion(tracker, states, sensing.evaluation)
+        reading = new_reading(pairing.covariance, context.width, sensing.evaluation.context)
+        self._varying = self._new_varying(tracker, sensor, reading) if pairing.varies else None
         observer = Observer(
             prediction=self.forecast.prediction,
-            reading=new_reading(pairing.covariance, context.width),
+            reading=reading,
+            renew_noise=Hook.to(renew_noise, self._varying) if self._varying else Hook.nothing(),
             robust=getattr(tracker.update, "_robust", True),
             common_offset=pairing.common_offset,
             projection=context.projection,
@@ -103,6 +109,27 @@ class Assembly:
             ),
         )
 
+    def _new_varying(self, tracker: "Filter", sensor: Any, reading: Reading) -> Varying:
+        channels = len(self.context.covariance)
+        like = self.context.projection.sensing.evaluation
+        evaluation = new_evaluation(channels, channels, channels, like)
+        retune = python_hook(lambda: self.retune(reading.nominal.array.copy()))
+        return Varying(
+            covariance=bind(sensor, "covariance", evaluation),
+            evaluation=evaluation,
+            prediction=self.forecast.prediction,
+            inverted=getattr(tracker.update, "_inverts_noise", False) or bool(tracker.slow_errors),
+            root=Matrix(channels, channels),
+            retune=retune if self.update.retune or self.python else Hook.nothing(),
+        )
+
+    def retune(self, covariance: Array) -> None:
+        """Tell the update of another nominal R."""
+        if self.update.retune:
+            self.update.retune(covariance)
+        if self.python:
+            self.python.retune(covariance)
+
     def _new_sensitivity(
         self, tracker: "Filter", sensor: Any, pairing: Pairing, motion: Motion
     ) -> Sensitivity | None:
@@ -110,7 +137,9 @@ class Assembly:
         if not tracker.slow_errors:
             return None
         own = sensor is tracker.sensor
-        sources = pairing.sources if own else pair(tracker, tracker.sensor).sources
+        sources = (
+            pairing.sources if own else pair(tracker, tracker.sensor, self.context.size).sources
+        )
         effects, rates = slow_effects(tracker.slow_errors, sources)
         if not len(rates):
             return None
@@ -120,6 +149,8 @@ class Assembly:
     def rebind(self, sensor: Any, dynamics: Any) -> None:
         sensing, motion = self.context.projection.sensing, self.pipeline.motion
         rebind(sensing, sensor, "measure")
+        if self._varying:
+            self._varying.covariance = bind(sensor, "covariance", self._varying.evaluation)
         if self.extent:
             locate(self.extent, sensor.anchors, sensor._position)
             self.pipeline.anchors = _anchors(sensor, sensing.function) or Matrix()
@@ -188,14 +219,16 @@ def _new_context(
     )
 
 
-def _new_motion(tracker: "Filter", states: Space) -> Motion:
-    moving = new_transform(tracker.integrator, tracker.dynamics, "propagate", states, states)
+def _new_motion(tracker: "Filter", states: Space, like: Evaluation) -> Motion:
+    dynamics = tracker.dynamics
+    moving = new_transform(tracker.integrator, dynamics, "propagate", states, states, like=like)
     size = len(moving.mean.vector)
-    noise = new_evaluation(size, size, size)
+    noise = new_evaluation(size, size, size, like)
     noise.dt = math.nan
     return Motion(
         moving=moving,
-        process_noise=bind(tracker.dynamics, "process_noise", noise),
+        process_noise=bind(dynamics, "process_noise", noise),
         noise=noise,
+        varies=bool(wanted(dynamics, "process_noise")),
         weighted=Matrix(*moving.spread.array.shape),
     )

@@ -1,19 +1,19 @@
 """The inputs of a run, checked and laid out for the kernels."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.binding.describe import check_control
+from ssm.core.binding.describe import check_control, sees_control, takes_control
 from ssm.core.binding.methods import is_built_in
 from ssm.core.measurement import Measurement
 from ssm.core.sparse import SparseReadings
 from ssm.core.support.checks import Array, as_array, as_number, finite, flattened
 
-from .pairing import check_noise
+from .extras import Extras, as_contexts, as_controls, as_noises, as_rows, check_context
+from .pairing import Pairing, check_noise
 
 
 class Batch(NamedTuple):
@@ -34,13 +34,9 @@ class Batch(NamedTuple):
     """(T, slots · dims): where each slot's anchor is."""
     given_slots: NDArray[np.intp] | None = None
     """Where the caller had each slot, if they had to be sorted."""
-
-
-def _as_rows(array: Array, width: int | None) -> Array:
-    """Accept a series of scalars, and a stack of column vectors."""
-    if array.ndim == 1 and (width in (1, None) or not array.size):
-        return array.reshape(len(array), width or 1)
-    return array[:, :, 0] if array.ndim == 3 and array.shape[2] == 1 else array
+    contexts: Array | None = None
+    noises: Array | None = None
+    """(T, m²): an R for each reading."""
 
 
 def as_times(times: Any, steps: int, start: float | None) -> Array:
@@ -65,41 +61,29 @@ def as_times(times: Any, steps: int, start: float | None) -> Array:
 
 
 def from_arrays(
-    dynamics: Any, channels: int, readings: Any, times: Any, start: float | None, controls: Any
+    tracker: Any, pairing: Pairing, readings: Any, times: Any, start: float | None, extras: Extras
 ) -> Batch:
-    given = as_array(readings, "readings")
-    values = given if given.ndim == 2 else _as_rows(given, channels)
+    given, channels = as_array(readings, "readings"), len(pairing.covariance)
+    values = given if given.ndim == 2 else as_rows(given, channels)
     if values.ndim != 2 or values.shape[1] != channels:
         raise ValueError(
             f"readings has shape {given.shape}, but a sensor of {channels} channels needs "
             f"(T, {channels}); mark a missing channel with NaN"
         )
     times = as_times(times, len(values), start)
-    return Batch(times, np.ascontiguousarray(values), as_controls(dynamics, controls, times))
-
-
-def ignore_control() -> None:
-    warnings.warn(
-        "readings of one time have different controls, and only the first has time to act; "
-        "give them all the control of that time",
-        RuntimeWarning,
-        stacklevel=2,
+    batch = Batch(
+        times,
+        np.ascontiguousarray(values),
+        as_controls(tracker, extras.controls, times),
+        contexts=as_contexts(tracker, extras.contexts, values),
     )
-
-
-def as_controls(dynamics: Any, controls: Any, times: Array) -> Array | None:
-    if controls is None:
-        return None
-    rows, steps = np.ascontiguousarray(_as_rows(finite(controls, "controls"), None)), len(times)
-    if rows.ndim != 2 or len(rows) != steps:
-        raise ValueError(
-            f"controls has shape {rows.shape}, but must have ({steps}, c), one row for each reading"
-        )
-    check_control(dynamics, rows.shape[1])
-    tied = np.flatnonzero(times[1:] == times[:-1])
-    if len(tied) and (rows[tied] != rows[tied + 1]).any():
-        ignore_control()
-    return rows
+    if extras.noises is None:
+        return batch
+    noises = as_noises(tracker.update, extras.noises, values)
+    if noises.ndim == 2 and not pairing.varies:
+        return batch._replace(noise=np.eye(channels), variances=noises)
+    noises = noises if noises.ndim == 3 else noises[:, None] * np.eye(channels)
+    return batch._replace(noises=noises.reshape(len(values), channels**2))
 
 
 def _check_movable(sensor: Any, name: str) -> None:
@@ -138,8 +122,10 @@ def from_sparse(
     readings: SparseReadings,
     times: Any,
     start: float | None,
-    controls: Any,
+    extras: Extras,
 ) -> Batch:
+    if extras.noises is not None:
+        raise ValueError("noises must be left out: SparseReadings carry their own variances")
     _check_sparse(tracker.sensor, covariance, readings)
     steps, order = len(readings), None
     values, channels = readings.values, readings.channels
@@ -153,11 +139,12 @@ def from_sparse(
     return Batch(
         times,
         values,
-        as_controls(tracker.dynamics, controls, times),
+        as_controls(tracker, extras.controls, times),
         channels=channels,
         variances=variances,
         anchors=None if anchors is None else anchors.reshape(steps, math.prod(anchors.shape[1:])),
         given_slots=order,
+        contexts=as_contexts(tracker, extras.contexts, values),
     )
 
 
@@ -170,8 +157,13 @@ def from_measurement(
             f"reading at t={item.time:g} has shape {item.reading.shape}, but "
             f"{type(sensor).__name__} gives ({channels},); mark a missing channel with NaN"
         )
+    lent = control is not None and item.control is None
+    if lent and not (takes_control(tracker.dynamics) or sees_control(sensor)):
+        control = None  # It is for another sensor's reading of this time.
     if control is not None:
-        check_control(tracker.dynamics, control.size)
+        check_control(tracker.dynamics, control.size, sensor, tracker.sensor)
+    if item.context is not None:
+        check_context(sensor, f"context at t={item.time:g}")
     if item.noise is not None:
         check_noise(tracker.update, item.noise, f"noise at t={item.time:g}")
     if item.anchors is not None:
@@ -187,6 +179,7 @@ def from_measurement(
         controls=None if control is None else control[None],
         noise=item.noise,
         anchors=None if item.anchors is None else item.anchors.reshape(1, -1),
+        contexts=None if item.context is None else item.context[None],
     )
 
 

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 Progress = Callable[[int], object]
 _SLICE_SECONDS = 0.1
 """How long the kernels run before Python gets to see a Ctrl-C."""
+_OPTIONAL = ("controls", "variances", "anchors", "contexts", "noises")
 
 
 class Belief(NamedTuple):
@@ -44,8 +45,10 @@ class Belief(NamedTuple):
 class Engine:
     """Runs batches of one sensor's readings. It holds state, so each run or stream has its own."""
 
-    def __init__(self, tracker: "Filter", sensor: Any, width: int | None = None) -> None:
-        pairing = pair(tracker, sensor)
+    def __init__(
+        self, tracker: "Filter", sensor: Any, width: int | None = None, size: int | None = None
+    ) -> None:
+        pairing = pair(tracker, sensor, size)
         channels = len(pairing.covariance)
         self.sensor, self.channels, self.width = sensor, channels, width or channels
         self.parts = {"sensor": sensor} | {
@@ -72,7 +75,7 @@ class Engine:
         self._first_slice = max(1, int(4e8) // operations)
 
     def _allocate_table(self) -> None:
-        names = ("times", "readings", "results", "links", "controls", "variances", "anchors")
+        names = ("times", "readings", "results", "links", *_OPTIONAL)
         empty: dict[str, Any] = {name: Matrix() for name in names}
         self.table = Table(**empty, channels=Indices())
         self._first_anchors = self.pipeline.anchors.array.copy()
@@ -135,10 +138,7 @@ class Engine:
         self.covariance, reading = covariance, self.pipeline.observer.reading
         reading.nominal.fill(covariance)
         reading.stale = True
-        if self.assembly.update.retune:
-            self.assembly.update.retune(covariance)
-        if self.python:
-            self.python.retune(covariance)
+        self.assembly.retune(covariance)
 
     def load(self, batch: Batch, results: Array) -> None:
         """Point the table at a batch and at the rows for its results."""
@@ -148,12 +148,14 @@ class Engine:
         table.results.share(results)
         plain = all(extra is None for extra in batch[2:])
         if not (plain and self._plain):
-            for name in ("controls", "channels", "variances", "anchors"):
+            for name in ("channels", *_OPTIONAL):
                 getattr(table, name).share(getattr(batch, name))
-            pipeline.observer.reading.nominal.fill(
-                self.covariance if batch.noise is None else batch.noise
-            )
-            pipeline.observer.reading.stale = True
+            reading = pipeline.observer.reading
+            reading.nominal.fill(self.covariance if batch.noise is None else batch.noise)
+            reading.brings_noise = batch.noise is not None or batch.noises is not None
+            reading.stale = True
+            if batch.contexts is not None:
+                reading.context.share(np.empty((1, batch.contexts.shape[1])))
             pipeline.anchors.fill(self._first_anchors)
         self._plain, self._holds_one = plain, False
 

@@ -15,6 +15,7 @@ from ssm.core.track import Track
 from .._loop.records import Records, filter_records
 from .._loop.table import MEAN, TIME
 from .batch import Batch, as_start, from_arrays
+from .extras import Extras
 from .run import check_prior, start_of
 
 if TYPE_CHECKING:
@@ -25,20 +26,22 @@ class Record(NamedTuple):
     number: int
     prior: Gaussian
     readings: Any
-    controls: Any
+    extras: Extras
 
 
 def run_records(tracker: "Filter", times: Any, start: Any, records: list[Record]) -> list[Track]:
     shapes = {getattr(record.readings, "shape", None) for record in records}
     alike = len(shapes) == 1 and None not in shapes and len(records[0].readings)
-    if alike and not needs_python(tracker) and all(r.controls is None for r in records):
+    if alike and not needs_python(tracker) and all(x is None for r in records for x in r.extras):
         # If anything fails, running them one by one says which record did.
         with contextlib.suppress(FilterError, ValueError):
             return _together(tracker, times, as_start(start), records)
     tracks = []
-    for number, prior, readings, controls in records:
+    for number, prior, readings, extras in records:
         try:
-            tracks.append(tracker.run(prior, readings, times=times, start=start, controls=controls))
+            tracks.append(
+                tracker.run(prior, readings, times=times, start=start, **extras._asdict())
+            )
         except (FilterError, ValueError) as error:
             raise type(error)(f"record {number}: {error}") from error.__cause__
     return tracks
@@ -47,9 +50,9 @@ def run_records(tracker: "Filter", times: Any, start: Any, records: list[Record]
 def _together(
     tracker: "Filter", times: Any, start: float | None, records: list[Record]
 ) -> list[Track]:
-    signature, engine = tracker._pool.take(tracker)
+    signature, engine = tracker._pool.take(tracker, records[0].prior)
     layout, channels, count = engine.layout, engine.channels, len(records)
-    times = from_arrays(tracker.dynamics, channels, records[0].readings, times, start, None).times
+    times = from_arrays(tracker, engine.pairing, records[0].readings, times, start, Extras()).times
     priors = np.zeros((count, MEAN + layout.size + layout.size**2))
     priors[:, TIME] = start_of(times, start)
     for row, record in zip(priors, records, strict=True):

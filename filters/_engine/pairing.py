@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssm.core.binding.describe import (
+    channel_count,
+    check_declarations,
     declared,
     fault_sources,
     nominal_covariance,
@@ -13,6 +15,7 @@ from ssm.core.binding.describe import (
     require_methods,
     state_names,
     state_size,
+    wanted,
 )
 from ssm.core.binding.methods import is_built_in
 from ssm.core.binding.sources import FEW_CHANNELS, NoiseParts, stray_channels
@@ -33,25 +36,35 @@ class Pairing(NamedTuple):
     reading_angles: tuple[int, ...]
     common_offset: bool
     noise_parts: NoiseParts | None
+    varies: bool
+    """Whether each reading has an R of its own. `covariance` then only has the right shape."""
 
 
-def pair(tracker: "Filter", sensor: Any) -> Pairing:
+def check_models(dynamics: Any, sensor: Any) -> None:
+    require_methods(sensor, "sensor", "measure", "covariance")
+    check_declarations(dynamics, "propagate", "process_noise", "jacobian")
+    check_declarations(sensor, "measure", "covariance", "jacobian")
+
+
+def pair(tracker: "Filter", sensor: Any, prior_size: int | None = None) -> Pairing:
     """Return what the models declare, or raise the reason why they cannot work together."""
     dynamics, update = tracker.dynamics, tracker.update
-    require_methods(sensor, "sensor", "measure", "covariance")
-    size = state_size(dynamics)
+    check_models(dynamics, sensor)
+    size, varies = state_size(dynamics, prior_size), bool(wanted(sensor, "covariance"))
     if is_built_in(sensor, "measure"):
         sensor._check_state(size, dynamics)
         if sensor._channels > CHANNEL_LIMIT:
             raise ValueError(
                 f"sensor has {sensor._channels} channels; the limit is {CHANNEL_LIMIT}"
             )
-    covariance = nominal_covariance(sensor)
+    covariance = np.eye(channel_count(sensor, size)) if varies else nominal_covariance(sensor)
     channels = len(covariance)
     structured = channels > FEW_CHANNELS and is_built_in(sensor, "covariance")
     parts = sensor._noise_parts() if structured else None
     if parts is None:
         check_noise(update, covariance, f"the covariance of {type(sensor).__name__}")
+    if tracker.slow_errors and sensor is tracker.sensor and not is_invertible(covariance):
+        raise ValueError("slow_errors needs a sensor whose covariance is not singular")
     sources, state_angles = fault_sources(sensor, channels), declared(dynamics, "angles", size)
     strays = stray_channels(sources)
     if isinstance(update, BuiltInUpdate):
@@ -61,7 +74,9 @@ def pair(tracker: "Filter", sensor: Any) -> Pairing:
     if common_offset and angles:
         raise ValueError(f"{type(sensor).__name__} cannot have both angles and a common_offset")
     names = state_names(dynamics, size)
-    return Pairing(names, state_angles, covariance, sources, strays, angles, common_offset, parts)
+    return Pairing(
+        names, state_angles, covariance, sources, strays, angles, common_offset, parts, varies
+    )
 
 
 def check_noise(update: Any, covariance: Array, name: str) -> None:

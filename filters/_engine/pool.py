@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ssm.core.binding.compiled import inputs_of
 from ssm.core.binding.ownership import users_parts_of_filter
+from ssm.core.gaussian import Gaussian
 
 from .engine import Engine
 
@@ -22,17 +23,19 @@ class Pool:
         self._idle: deque[tuple[Any, Engine]] = deque(maxlen=IDLE_LIMIT)
         self._users_parts: list[Any] | None = None
 
-    def take(self, tracker: "Filter", width: int | None = None) -> tuple[Any, Engine]:
+    def take(self, tracker: "Filter", prior: Any, width: int | None = None) -> tuple[Any, Engine]:
         """Return an engine, and all it depends on that may change; None if that is unknown."""
         if self._users_parts is None:
             self._users_parts = users_parts_of_filter(tracker)
         inputs = [inputs_of(part) for part in self._users_parts]
-        signature = None if None in inputs else (width, *inputs)
+        # A user's model may leave the size of the state to the prior.
+        size = len(prior.mean) if inputs and isinstance(prior, Gaussian) else None
+        signature = None if None in inputs else (width, *((size, each) for each in inputs))
         try:
             while (kept := self._idle.pop())[0] != signature:
                 pass
         except IndexError:
-            return signature, Engine(tracker, tracker.sensor, width)
+            return signature, Engine(tracker, tracker.sensor, width, size)
         if inputs:
             kept[1].pipeline.motion.noise.dt = math.nan  # The Q that it holds may be out of date.
         return kept

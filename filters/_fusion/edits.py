@@ -63,7 +63,8 @@ class Edits:
         """Start on the sensor that the engine has just been bound to."""
         parts = list(users_parts(sensor))
         self.parts = self._moving + parts
-        self._sensors = [part for part in parts if not is_built_in(part, "covariance")]
+        fixed = [] if self._engine.pairing.varies else parts  # Else every step asks for R.
+        self._sensors = [part for part in fixed if not is_built_in(part, "covariance")]
         self._sensing = _Attributes(parts)
         self._covariance, self._covariances = self._engine.covariance, self._covariances_now()
 
@@ -75,7 +76,7 @@ class Edits:
 
     def _checked_covariance(self) -> Array:
         engine = self._engine
-        covariance = pair(self._tracker, engine.sensor).covariance
+        covariance = pair(self._tracker, engine.sensor, engine.layout.size).covariance
         if len(covariance) != engine.channels:
             raise ModelError(
                 f"{type(engine.sensor).__name__}.covariance now has {len(covariance)} channels, "

@@ -12,7 +12,7 @@ import numpy as np
 from ssm.core.measurement import Measurement
 from ssm.core.support.checks import Array
 
-from .._engine.batch import ignore_control
+from .._engine.extras import ignore_control
 
 TIES = 32
 """How many readings of one time are put in order. Any more are taken as they come."""
@@ -64,12 +64,12 @@ def _rank(entry: Entry, own: Any) -> tuple[Any, ...]:
         return ()
     sensor = None if item.sensor is own else item.sensor
     name = "" if sensor is None else type(sensor).__qualname__
-    values = item.reading.tolist()
+    values, extras = item.reading.tolist(), (item.anchors, item.noise, item.context)
     return (
         name,
         [number for number in _numbers(sensor) if number == number],
         [value != value for value in values],
-        [[] if extra is None else extra.ravel().tolist() for extra in (item.anchors, item.noise)],
+        [[] if extra is None else extra.ravel().tolist() for extra in extras],
         [value for value in values if value == value],
     )
 

@@ -14,6 +14,7 @@ from ssm.core.track import Track
 
 from .._engine.batch import from_measurement
 from .._engine.engine import Belief, Engine, Progress
+from .._engine.extras import refuse_no_controls
 from .._engine.results import joined
 from .._engine.run import Run, check_prior, start_of
 from .order import Entry, in_order
@@ -36,6 +37,10 @@ def process_measurements(
     """The rows ascend in time. Those of one time are as listed, whatever order they are used in."""
     if not all(isinstance(item, Measurement) for item in items):
         raise TypeError("readings mixes Measurements with other things; give only one kind")
+    if all(item.control is None for item in items):
+        used = (tracker.sensor if item.sensor is None else item.sensor for item in items)
+        for sensor in {type(sensor): sensor for sensor in used}.values():
+            refuse_no_controls(tracker.dynamics, sensor)
     items = sorted(items, key=lambda item: item.time)
     entries, numbers = in_order(items, tracker.sensor, is_discrete(tracker.dynamics))
     roster, listed = Roster(tracker, own), np.argsort(numbers).tolist()

@@ -57,7 +57,7 @@ class Roster:
     """
 
     def __init__(self, tracker: "Filter", own: Engine, limit: float = math.inf) -> None:
-        self._tracker, self._limit = tracker, limit
+        self._tracker, self._limit, self._size = tracker, limit, own.layout.size
         self.own = Post(own.sensor, own.pairing)
         self.own.engine, self.own.heard = own, True
         self.guests: dict[Any, Post] = {}
@@ -89,24 +89,27 @@ class Roster:
         """Of sensors that share a form, only the first needs every check."""
         form = sensor._form(self.own.pairing.state_angles) if hasattr(sensor, "_form") else None
         if form not in self._forms:
-            pairing = pair(self._tracker, sensor)
+            pairing = pair(self._tracker, sensor, self._size)
             return self._kept(self._forms, form, pairing) if form else pairing
         covariance = sensor.covariance()
         check_noise(self._tracker.update, covariance, f"the covariance of {type(sensor).__name__}")
         return self._forms[form]._replace(covariance=covariance)
 
+    def _new_engine(self, post: Post) -> Engine:
+        return Engine(self._tracker, post.sensor, size=self._size)
+
     def settle(self, post: Post) -> None:
         """Give a sensor an engine of its own."""
         if post.engine is None:
-            post.engine = Engine(self._tracker, post.sensor)
+            post.engine = self._new_engine(post)
             post.engine.memory = post.memory or post.engine.fresh
 
     def engine(self, post: Post) -> Engine:
         if post.engine is None and post.shared is None:
             pairing, sources = post.pairing, post.pairing.sources
-            declared = pairing.reading_angles, pairing.common_offset, sources.shape
+            declared = pairing.reading_angles, pairing.common_offset, pairing.varies, sources.shape
             kind = type(post.sensor), *declared, sources.tobytes()
-            engine = self._shared.pop(kind, None) or Engine(self._tracker, post.sensor)
+            engine = self._shared.pop(kind, None) or self._new_engine(post)
             post.shared = self._kept(self._shared, kind, engine)
         return post.engine or post.shared  # type: ignore[return-value]
 

@@ -129,7 +129,7 @@ class Timeline:
         if post.heard:
             roster.settle(post)
         before, engine = (belief, *roster.saved(post)), roster.enter(post)
-        batch, plain = None, item.noise is item.anchors is entry.control is None
+        batch, plain = None, item.noise is item.anchors is item.context is entry.control is None
         if not plain or len(item.reading) != engine.channels:
             batch = from_measurement(
                 self._tracker, post.sensor, engine.channels, item, entry.control

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 
 from ssm.core.algebra.space import Space, continued, new_space
-from ssm.core.binding.methods import bind, call_user, is_built_in, new_evaluation, returned
+from ssm.core.binding.methods import (
+    Evaluation,
+    bind,
+    call_user,
+    is_built_in,
+    new_evaluation,
+    returned,
+)
 from ssm.core.errors import ModelError
 from ssm.core.gaussian import Gaussian
 from ssm.core.integrator import Moments, Quadrature
@@ -60,6 +67,7 @@ def new_transform(
     outputs: Space,
     *,
     by_kernel: bool = False,
+    like: Evaluation | None = None,
 ) -> Transform:
     """Join an integrator to a model's `method`, which maps `inputs` to `outputs`."""
     size, width = len(inputs.kinds.vector), len(outputs.kinds.vector)
@@ -72,7 +80,7 @@ def new_transform(
         weights = np.ones(len(unit))
     rows = max(len(unit), 4 * size + 1)
     winds = not (inputs.flat or outputs.flat) and (by_points or not by_kernel)
-    evaluation = new_evaluation((1 + winds) * rows, size, width)
+    evaluation = new_evaluation((1 + winds) * rows, size, width, like)
     transform = Transform(
         integrate=Hook.nothing(),
         function=bind(model, method, evaluation),

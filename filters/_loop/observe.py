@@ -4,7 +4,7 @@ import math
 
 from ssm.core.algebra.space import Space, restrict
 from ssm.core.errors import FilterError
-from ssm.core.native import Entry, Indices, Matrix, Struct, kernel
+from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel
 from ssm.core.support.checks import Array
 
 from .._conditioning.joint import relate
@@ -26,7 +26,10 @@ class Reading(Struct):
     values: Matrix
     channels: Indices
     variances: Matrix
+    context: Matrix
     nominal: Matrix
+    brings_noise: bool = False
+    """Set when `nominal` is the reading's own R, and not the sensor's."""
     stale: bool = True
     """Set when `nominal` has changed, or the observation's `noise` has been overwritten."""
 
@@ -50,17 +53,20 @@ class Observer(Struct):
 
     prediction: Estimate
     reading: Reading
+    renew_noise: Hook
+    """For a sensor whose R varies."""
     robust: bool
     common_offset: bool
     projection: Projection
     screening: Screening
 
 
-def new_reading(nominal: Array, width: int) -> Reading:
+def new_reading(nominal: Array, width: int, context: Matrix) -> Reading:
     return Reading(
         values=Matrix(1, width),
         channels=Indices(1, width),
         variances=Matrix(1, width),
+        context=context,
         nominal=Matrix.of(nominal),
     )
 
@@ -165,6 +171,8 @@ def observe(observer: Observer, observation: Observation) -> None:
         screening.innovations[slot] = screening.surprises[slot] = 0.0 if usable else math.nan
         present += usable
     if present:
+        sensing.evaluation.time = prediction.time
+        call(observer.renew_noise, reading)
         expect(sensing, prediction.mean, prediction.cov)
     if observer.common_offset:
         screening.reference = _median_slot(reading, screening, sensing.centre)

@@ -29,6 +29,8 @@ class Motion(Struct):
     moving: Transform
     process_noise: Hook
     noise: Evaluation
+    varies: bool
+    """Whether Q depends on more than dt."""
     weighted: Matrix
     busy: bool = False
     """Set while the dynamics run, to say whose an error is."""
@@ -45,15 +47,16 @@ class Forecast(Struct):
 def propagate(motion: Motion, start: Estimate, dt: float) -> None:
     """Integrate f over `dt`, and bring Q up to date."""
     noise, motion.busy = motion.noise, True
-    if noise.dt != dt:
-        noise.dt = dt
-        noise.values.rows = 0
+    if noise.dt != dt or motion.varies:
+        noise.dt, noise.time, noise.values.rows = dt, start.time, 0
+        for j in range(start.mean.cols):
+            noise.states[j] = start.mean[j]
     if noise.values.rows == 0:
         call(motion.process_noise, noise)
         if not is_finite(noise.values):
             noise.dt = math.nan
             raise ModelError("{dynamics}.process_noise returned NaN or infinity")
-    motion.moving.evaluation.dt = dt
+    motion.moving.evaluation.dt, motion.moving.evaluation.time = dt, start.time
     expect(motion.moving, start.mean, start.cov)
     motion.busy = False
 

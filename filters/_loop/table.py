@@ -26,6 +26,8 @@ class Table(Struct):
     channels: Indices
     variances: Matrix
     anchors: Matrix
+    contexts: Matrix
+    noises: Matrix
 
 
 @kernel
@@ -52,6 +54,9 @@ def read_reading(table: Table, row: int, reading: Reading, anchors: Matrix) -> N
     width = table.readings.cols
     read_row(table.readings, row, 0, width, reading.values)
     read_row(table.variances, row, 0, table.variances.cols, reading.variances)
+    read_row(table.contexts, row, 0, table.contexts.cols, reading.context)
+    for i in range(table.noises.cols):
+        reading.nominal[divmod(i, width)], reading.stale = table.noises[row, i], True
     for slot in range(width):
         reading.channels[slot] = table.channels[row, slot] if table.channels.rows else slot
     for i in range(table.anchors.cols):

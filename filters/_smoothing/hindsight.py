@@ -8,6 +8,7 @@ from .._loop.table import (
     INFLATION,
     Table,
     decisions_start,
+    read_control,
     read_decisions,
     read_reading,
     read_state,
@@ -32,6 +33,7 @@ def revisit_rows(hindsight: Hindsight, table: Table) -> None:
         row = table.first
         read_state(results, row, smoothed.mean, smoothed.cov)
         smoothed.time = table.times[row]
+        read_control(table, row, pipeline.motion.moving.evaluation.control)
         read_reading(table, row, pipeline.observer.reading, pipeline.anchors)
         call(pipeline.observe, step.observation)
         read_decisions(results, row, start, screening, step.decisions)

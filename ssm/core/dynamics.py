@@ -15,6 +15,10 @@ class DynamicsModel(ABC):
     Write `propagate` and `process_noise` in plain NumPy; the size of the state is read off Q.
     Both must be deterministic. Neither is called for a step of zero length.
 
+    A method that declares a parameter of one of these names is given it. For `propagate` there is
+    `time`, at the start of the step. For `process_noise` there are `time`, `control` and `state`,
+    the mean before the step.
+
     `Linearized` uses a method ``jacobian(state, dt, control=None)``, (n,) → (n, n), if it exists.
 
     Attributes

@@ -39,6 +39,8 @@ class Measurement(Value):
     control : array_like, optional
         The control input since the one before, whatever readings lie between. If the dynamics
         never use dt, it is an increment, and acts only in the step to this time.
+    context : array_like, optional
+        A vector for a sensor that declares one, such as a regressor or a landmark's position.
     """
 
     time: float = attrs.field(converter=fields.number)
@@ -51,6 +53,9 @@ class Measurement(Value):
         converter=fields.optional_matrix, default=None, kw_only=True
     )
     control: Array | None = attrs.field(
+        converter=fields.optional_vector, default=None, kw_only=True
+    )
+    context: Array | None = attrs.field(
         converter=fields.optional_vector, default=None, kw_only=True
     )
 

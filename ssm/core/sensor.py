@@ -17,7 +17,11 @@ class SensorModel(ABC):
     Write `measure` and `covariance` in plain NumPy; the number of channels is read off R.
     Both must be deterministic.
 
-    `Linearized` uses a method ``jacobian(state)``, (n,) → (m, n), if there is one.
+    Either may declare further parameters, and then gets them by name: the reading's `time`, the
+    `control` that led up to it, and `context`, a vector that comes with each reading.
+
+    `Linearized` uses a method ``jacobian(state)``, (n,) → (m, n), if there is one. It may
+    declare the same.
 
     Attributes
     ----------
@@ -40,7 +44,9 @@ class SensorModel(ABC):
 
         By default every channel is its own source.
         """
-        return np.eye(len(np.atleast_1d(self.covariance())))
+        from ssm.core.binding.describe import channel_count  # It imports this module.
+
+        return np.eye(channel_count(self))
 
     if TYPE_CHECKING:  # As in DynamicsModel.
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssm.core.binding.describe import require_methods, state_size
+from ssm.core.binding.inputs import Inputs
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.gaussian import Gaussian
 from ssm.core.noise import NoiseModel
@@ -47,6 +48,8 @@ class Scenario(Value):
         When `initial` holds. By default at the first reading.
     controls : (T, c) array_like, optional
         Row t acts on the way to reading t.
+    contexts : (T, k) array_like, optional
+        Row t is the `context` of reading t, for a sensor that declares one.
     """
 
     dynamics: DynamicsModel
@@ -56,6 +59,7 @@ class Scenario(Value):
     noise: NoiseModel | None = attrs.field(default=None, kw_only=True)
     start: float | None = attrs.field(converter=fields.optional_number, default=None, kw_only=True)
     controls: Array | None = attrs.field(converter=_as_rows, default=None, kw_only=True)
+    contexts: Array | None = attrs.field(converter=_as_rows, default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         require_methods(self.dynamics, "dynamics", "propagate", "process_noise")
@@ -64,15 +68,21 @@ class Scenario(Value):
             require_methods(self.noise, "noise", "sample")
         if not isinstance(self.initial, Gaussian):
             raise TypeError(f"initial must be a Gaussian(mean, cov), not {self.initial!r}")
-        if len(self.initial.mean) != (size := state_size(self.dynamics)):
+        if len(self.initial.mean) != (size := state_size(self.dynamics, len(self.initial.mean))):
             raise ValueError(
                 f"initial has shape {self.initial.mean.shape}, but the dynamics need ({size},)"
             )
         if (self._intervals() < 0).any():
             raise ValueError("times must not decrease, nor come before start")
         steps = len(self.times)
-        if self.controls is not None and self.controls.shape[:-1] != (steps,):
-            raise ValueError(f"controls has shape {self.controls.shape}, but needs ({steps}, c)")
+        for name, rows in (("controls", self.controls), ("contexts", self.contexts)):
+            if rows is not None and rows.shape[:-1] != (steps,):
+                raise ValueError(f"{name} has shape {rows.shape}, but needs ({steps}, c)")
+
+    def _inputs(self, step: int) -> Inputs:
+        """What the sensor may see at a step."""
+        control, context = (None if a is None else a[step] for a in (self.controls, self.contexts))
+        return Inputs(float(self.times[step]), control, None, context)
 
     def _intervals(self) -> Array:
         return np.diff(self.times, prepend=self.times[0] if self.start is None else self.start)

@@ -1,5 +1,6 @@
 """Drawing runs of a scenario."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from typing import Any, overload
 
@@ -8,10 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssm.core.algebra.space import normalized
-from ssm.core.binding.describe import declared, reading_angles
-from ssm.core.binding.methods import call_user, covariance_from, returned
+from ssm.core.binding.describe import (
+    channel_count,
+    check_control,
+    check_declarations,
+    declared,
+    fault_sources,
+    noise_of,
+    reading_angles,
+    values_of,
+    wanted,
+)
+from ssm.core.binding.inputs import NO_INPUTS
+from ssm.core.binding.methods import returned
 from ssm.core.errors import ModelError
 from ssm.core.gaussian import Gaussian, matrix_root
+from ssm.core.sensor import SensorModel
 from ssm.core.support.checks import Array, check_count, frozen
 from ssm.core.support.values import Value, contents, trusted
 from ssm.core.track import Track
@@ -52,10 +65,16 @@ class Simulation(Value):
         return self.scenario.times
 
     def track(self, tracker: Filter, *, smooth: bool = False) -> Track:
-        """Filter or smooth the readings from the prior, with the scenario's times and controls."""
+        """Filter or smooth the readings from the prior, with all that the scenario says of them."""
         process, scenario = tracker.smooth if smooth else tracker.run, self.scenario
         when: dict[str, Any] = {"times": scenario.times, "start": scenario.start}
-        return process(self.prior, self.readings, controls=scenario.controls, **when)
+        return process(
+            self.prior,
+            self.readings,
+            controls=scenario.controls,
+            contexts=scenario.contexts,
+            **when,
+        )
 
     def __repr__(self) -> str:
         corrupted = f"{self.outliers.sum()} of {self.outliers.size} values corrupted"
@@ -118,17 +137,25 @@ def as_seed(rng: Seed) -> int:
 def _draw(scenario: Scenario, seed: int, runs: Sequence[int]) -> list[Simulation]:
     sensor, initial = scenario.sensor, scenario.initial
     steps, size = len(scenario.times), len(initial.mean)
-    channels = len(covariance_from(sensor, "covariance"))
+    check_declarations(scenario.dynamics, "propagate", "process_noise")
+    check_declarations(sensor, "measure", "covariance")
+    if scenario.controls is not None:
+        check_control(scenario.dynamics, scenario.controls.shape[1], sensor)
+    channels = channel_count(sensor, size)
     state_angles = declared(scenario.dynamics, "angles", size)
     angles, root = reading_angles(sensor, channels, state_angles), matrix_root(initial.cov)
     rngs = [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[i])) for i in runs]
     means = [initial.mean + root @ rng.standard_normal(size) for rng in rngs]
     shocks = np.array([rng.standard_normal((steps, size)) for rng in rngs])
     simulations, paths = [], _move(scenario, shocks, state_angles)
-    for run, rng, mean, states in zip(runs, rngs, means, paths, strict=True):
-        exact = call_user(sensor, "measure", states.copy())
-        exact = returned(exact, (steps, channels), f"{type(sensor).__name__}.measure")
-        errors, outliers = _errors(scenario, exact.shape, rng)
+    noises = [
+        noise_of(sensor, "covariance", channels, 0.0, scenario._inputs(step))
+        for step in range(steps if wanted(sensor, "covariance") else 0)
+    ]
+    readings = _measure(scenario, paths, channels)
+    for run, rng, mean, states, exact in zip(runs, rngs, means, paths, readings, strict=True):
+        errors, outliers = _errors(scenario, noises, exact.shape, rng)
+        outliers.flags.writeable = False
         simulations.append(
             Simulation(
                 scenario=scenario,
@@ -144,29 +171,76 @@ def _draw(scenario: Scenario, seed: int, runs: Sequence[int]) -> list[Simulation
 
 def _move(scenario: Scenario, shocks: Array, angles: Sequence[int]) -> Array:
     """Turn unit normals, (B, T, n), into states. All runs share each call of the model."""
-    dynamics, controls = scenario.dynamics, scenario.controls
-    name, roots = f"{type(dynamics).__name__}.propagate", {}
+    dynamics, size, roots = scenario.dynamics, shocks.shape[2], {}
+    varies = wanted(dynamics, "process_noise")
     paths, states = np.empty_like(shocks), np.tile(scenario.initial.mean, (len(shocks), 1))
     for step, dt in enumerate(scenario._intervals().tolist()):
         if dt:
-            if dt not in roots:
-                roots[dt] = matrix_root(covariance_from(dynamics, "process_noise", dt))
-            control = () if controls is None else (controls[step].copy(),)
-            moved = call_user(dynamics, "propagate", states, dt, *control)
+            began = float(scenario.times[step - 1]) if step else scenario.start
+            given = scenario._inputs(step)._replace(time=began, context=None)
+            if varies or dt not in roots:
+                each = [given._replace(state=x) for x in states] if "state" in varies else [given]
+                noises = (noise_of(dynamics, "process_noise", size, dt, own) for own in each)
+                roots[dt] = np.array([matrix_root(noise) for noise in noises])
             # Not a matrix product, whose rounding depends on how many runs there are.
             noise = (shocks[:, step, None] * roots[dt]).sum(axis=2)
-            states = returned(moved, states.shape, name) + noise
+            states = values_of(dynamics, "propagate", states, size, dt, given) + noise
         paths[:, step] = normalized(states, angles)
     return paths
 
 
+def _measure(scenario: Scenario, paths: Array, channels: int) -> Array:
+    """Return the noiseless readings, (B, T, m)."""
+    sensor = scenario.sensor
+    if not wanted(sensor, "measure"):
+        return np.array(
+            [values_of(sensor, "measure", x, channels, 0.0, NO_INPUTS).copy() for x in paths]
+        )
+    by_step = [
+        values_of(sensor, "measure", paths[:, step], channels, 0.0, scenario._inputs(step)).copy()
+        for step in range(paths.shape[1])
+    ]
+    return np.stack(by_step, axis=1)
+
+
+class _AtOneStep(SensorModel):
+    """A sensor whose R varies, as a noise model must see it: with one R."""
+
+    def __init__(self, sensor: SensorModel, noise: Array) -> None:
+        self._sensor, self._noise = sensor, noise
+
+    def measure(self, states: Array) -> Array:
+        return self._sensor.measure(states)
+
+    def covariance(self) -> Array:
+        return self._noise
+
+    def fault_sources(self) -> Array:
+        return fault_sources(self._sensor, len(self._noise))
+
+
 def _errors(
-    scenario: Scenario, shape: tuple[int, ...], rng: np.random.Generator
+    scenario: Scenario, noises: list[Array], shape: tuple[int, ...], rng: np.random.Generator
+) -> tuple[Array, NDArray[np.bool_]]:
+    """Under `noises`, step t is that of a whole draw under its R. One seed keeps bursts whole."""
+    if not noises:
+        return _sample(scenario, scenario.sensor, shape, rng)
+    errors, outliers = np.empty(shape), np.zeros(shape, bool)
+    for step, noise in enumerate(noises):
+        if scenario.noise is None:
+            errors[step] = matrix_root(noise) @ rng.standard_normal(shape[1])
+        else:
+            drawn = _sample(scenario, _AtOneStep(scenario.sensor, noise), shape, copy.deepcopy(rng))
+            errors[step], outliers[step] = drawn[0][step], drawn[1][step]
+    return errors, outliers
+
+
+def _sample(
+    scenario: Scenario, sensor: SensorModel, shape: tuple[int, ...], rng: np.random.Generator
 ) -> tuple[Array, NDArray[np.bool_]]:
     noise = Outliers(0.0, size=0.0) if scenario.noise is None else scenario.noise
-    name, drawn = f"{type(noise).__name__}.sample", noise.sample(scenario.sensor, shape[0], rng)
+    name, drawn = f"{type(noise).__name__}.sample", noise.sample(sensor, shape[0], rng)
     if not isinstance(drawn, tuple | list) or len(drawn) != 2:
         raise ModelError(f"{name} must return a pair: the errors, and which of them are outliers")
     outliers = returned(drawn[1], shape, name) != 0
-    outliers.flags.writeable = False
     return returned(drawn[0], shape, name), outliers

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ssm.core.binding.methods import bind, call_user, inputs_taken, new_evaluation, returned
+from ssm.core.binding.inputs import declaration
+from ssm.core.binding.methods import bind, call_user, new_evaluation, returned
 from ssm.core.support.checks import Array
 from ssm.testing._angles import wrapped
 from ssm.testing._contract import (
@@ -54,7 +55,8 @@ class Subject:
             self._check_jacobian(states[0], values[0], extra)
 
     def _check_jacobian(self, state: Array, value: Array, extra: Any) -> None:
-        name, taken = label(self.model, "jacobian"), sum(inputs_taken(self.model, "jacobian"))
+        name, found = label(self.model, "jacobian"), declaration(self.model, "jacobian")
+        taken = found.fixed - 1 + found.third
         jacobian = call_twice(self.model, "jacobian", state, *extra[:taken])
         jacobian = returned(jacobian, (self.width, len(state)), name)
         check_compiled(self.model, "jacobian", state[None], extra, jacobian.T, self.tolerance)

@@ -1,14 +1,16 @@
 """Compiling a user's method into an entry, once for all models that differ only in values."""
 
+import math
 import threading
 from collections import OrderedDict
-from types import new_class
+from types import FunctionType, new_class
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import from_dtype, typeof, types
 from numba.extending import overload
 
+from ssm.core.binding.inputs import NOISES, Declaration, not_given
 from ssm.core.binding.methods import Evaluation
 from ssm.core.binding.snapshot import attributes_of, source_of
 from ssm.core.errors import ModelError
@@ -17,15 +19,28 @@ from ssm.core.native.compiler import address_of
 from ssm.core.native.guarded import calls_helpers, guarded, plain
 
 KEPT = 64
+_SOURCES = {
+    "states": ("_read(job.states)", types.float64[:, ::1]),
+    "state": ("_read_row(job.states)", types.float64[::1]),
+    "control": ("_read_row(job.control)", types.float64[::1]),
+    "context": ("_read_row(job.context)", types.float64[::1]),
+    "dt": ("job.dt", types.float64),
+    "time": ("job.time", types.float64),
+}
+"""How an entry gets each argument from its job, and the argument's type."""
 
 
 class Form(NamedTuple):
-    """A method's name, the sizes it maps between, and how many of dt and control it is given."""
+    """A method's name, the sizes it maps between, and what it is given."""
 
     label: str
     size: int
     width: int
-    extras: int
+    declared: Declaration
+
+    @property
+    def method(self) -> str:
+        return self.label.rpartition(".")[2]
 
 
 class Compiled(NamedTuple):
@@ -66,14 +81,13 @@ def compile_method(model: Any, function: Any, form: Form) -> tuple[Compiled, Hoo
 
 def _compile(function: Any, fields: dict[str, Any], lists: tuple[str, ...], form: Form) -> Compiled:
     kind: Any = new_class("Attributes", (Struct,), {"fields": fields})
-    name = form.label.rpartition(".")[2]
-    vector, matrix = types.float64[::1], types.float64[:, ::1]
-    given = [vector if name == "jacobian" else matrix, types.float64, vector][: 1 + form.extras]
+    placed, named = _arguments(form)
     try:
-        method = guarded(function, lists)
+        method = guarded(_without_star(function), lists)
         # On its own first, so that an error is not wrapped in those of its callers.
         method.get_call_template(
-            [kind.native, *([types.float64] if _is_noise(form) else given)], {}
+            [kind.native, *(_SOURCES[name][1] for name in placed)],
+            {name: _SOURCES[name][1] for name in named},
         )
         entry = plain(_adapter(method, form))
         entry.compile(types.none(kind.native, Evaluation.native))
@@ -82,26 +96,48 @@ def _compile(function: Any, fields: dict[str, Any], lists: tuple[str, ...], form
     return Compiled(kind, entry, calls_helpers(method))
 
 
-def _is_noise(form: Form) -> bool:
-    return form.label.endswith(".process_noise")
+def _arguments(form: Form) -> tuple[list[str], list[str]]:
+    """Return the arguments that go by position, and those that go by name."""
+    declared, first = form.declared, "state" if form.method == "jacobian" else "states"
+    fixed = (["dt"] if form.method in NOISES else [first, "dt"])[: declared.fixed]
+    third = ["control"] if declared.third and "control" in declared.names else []
+    return fixed + third, [name for name in declared.names if name not in third]
+
+
+def _without_star(function: Any) -> Any:
+    """numba cannot pass keyword-only arguments, so make them ordinary ones."""
+    code = function.__code__
+    if not code.co_kwonlyargcount:
+        return function
+    count = code.co_argcount + code.co_kwonlyargcount
+    last = [
+        (function.__kwdefaults__ or {}).get(n) for n in code.co_varnames[code.co_argcount : count]
+    ]
+    defaults = (*(function.__defaults__ or ()), *last)
+    code = code.replace(co_argcount=count, co_kwonlyargcount=0)
+    return FunctionType(code, function.__globals__, None, defaults, function.__closure__)
 
 
 def _adapter(method: Any, form: Form) -> Any:
     """Return an entry that calls `method` on ordinary arrays."""
-    size, width = form.size, form.width
-    noise, jacobian = _is_noise(form), form.label.endswith(".jacobian")
+    noise, jacobian, width = form.method in NOISES, form.method == "jacobian", form.width
+    size = width if noise else form.size
     expected = (width, size) if noise or jacobian else f"(N, {width})"
     wrong = f"{form.label} returned the wrong shape; it must return {expected}"
-    read = _read_row if jacobian else _read
     write = _write_square if noise else _write_transposed if jacobian else _write
-    calls = [
-        lambda model, job: method(model, read(job.states)),
-        lambda model, job: method(model, read(job.states), job.dt),
-        lambda model, job: method(model, read(job.states), job.dt, _read_row(job.control)),
-    ]
-    invoke = plain((lambda model, job: method(model, job.dt)) if noise else calls[form.extras])
+    placed, named = _arguments(form)
+    # numba has no ** in calls, so the call is written out.
+    given = [_SOURCES[name][0] for name in placed] + [f"{n}={_SOURCES[n][0]}" for n in named]
+    scope = {"__name__": __name__, "method": method, "_read": _read, "_read_row": _read_row}
+    invoke = plain(eval(f"lambda model, job: method(model, {', '.join(given)})", scope))
+    timed, contextual = "time" in named, "context" in named
+    no_time, no_context = not_given(form.label, "time"), not_given(form.label, "context")
 
     def entry(model: Any, job: Evaluation) -> None:
+        if timed and math.isnan(job.time):
+            raise ModelError(no_time)
+        if contextual and job.context.cols == 0:
+            raise ModelError(no_context)
         rows = size if noise or jacobian else job.states.rows
         if not write(invoke(model, job), rows, width, job.values):
             raise ModelError(wrong)

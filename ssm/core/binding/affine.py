@@ -1,6 +1,6 @@
-"""The kernel that linear dynamics and linear sensors share."""
+"""The kernels that linear dynamics and linear sensors share."""
 
-from ssm.core.algebra.linalg import add_to_rows, multiply
+from ssm.core.algebra.linalg import add_to_rows, copy, multiply
 from ssm.core.binding.methods import Evaluation
 from ssm.core.native import Entry, Hook, Matrix, Struct
 from ssm.core.support.checks import Array
@@ -32,3 +32,17 @@ def replace_matrix(hook: Hook, matrix: Array) -> None:
     """Give a hook from `affine_hook` another A of the same shape."""
     assert isinstance(hook.settings, _Affine)
     hook.settings.matrix.fill(matrix.T)
+
+
+class _Constant(Struct):
+    noise: Matrix
+
+
+@Entry
+def _constant_noise(constant: _Constant, evaluation: Evaluation) -> None:
+    copy(constant.noise, evaluation.values)
+
+
+def constant_hook(noise: Array) -> Hook:
+    """Return the hook of a covariance that depends on nothing."""
+    return Hook.to(_constant_noise, _Constant(noise=Matrix.of(noise)))

@@ -8,7 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ssm.core.binding.adapter import Form, compile_method
-from ssm.core.binding.methods import Evaluation, inputs_taken
+from ssm.core.binding.describe import has_own_sources
+from ssm.core.binding.inputs import NOISES, Declaration, declaration, declaration_of
+from ssm.core.binding.methods import Evaluation
 from ssm.core.binding.noise_check import checked_noise
 from ssm.core.binding.refusals import explained
 from ssm.core.binding.snapshot import attributes_of, by_value, source_of
@@ -18,7 +20,7 @@ from ssm.core.support.checks import Array
 from ssm.core.support.publishing import top_level
 
 Model = TypeVar("Model", bound=type)
-_METHODS = ("propagate", "process_noise", "measure", "jacobian")
+_METHODS = ("propagate", "process_noise", "measure", "jacobian", "covariance")
 _DECLARATIONS = ("angles", "names", "position", "common_offset")
 
 
@@ -38,7 +40,9 @@ def compiled(model: Model) -> Model:
     if not inspect.isclass(model) or not {"propagate", "measure"} & set(vars(model)):
         raise TypeError("compiled decorates a class that itself defines propagate or measure")
     for name in _METHODS:
-        if inspect.isfunction(method := vars(model).get(name)):
+        if not inspect.isfunction(method := vars(model).get(name)):
+            continue
+        if name != "covariance" or declaration_of(method, name).names:  # Else it is asked once.
             vars(method)["_compiler"] = _bind_compiled
     return model
 
@@ -59,12 +63,17 @@ def compiled_attributes(model: Any) -> set[str]:
 def inputs_of(model: Any) -> tuple[Any, ...] | None:
     """Return all that a filter keeps of a user's dynamics or sensor, by value; else None."""
     methods = [method for name in _METHODS if (method := getattr(model, name, None))]
-    if not methods:
+    if not (hasattr(model, "propagate") or hasattr(model, "measure")):
         return None
     # These run in Python and may read anything, so they are known by their results.
-    asked = {"covariance": (), "fault_sources": (), "process_noise": (1.0,)}
+    asked = {"covariance": (), "process_noise": (1.0,)}
     try:
-        answers = [np.array(getattr(model, k)(*v)) for k, v in asked.items() if hasattr(model, k)]
+        answers = [
+            np.array(getattr(model, name)(*fixed))
+            for name, fixed in asked.items()
+            if hasattr(model, name) and not declaration(model, name).names
+        ]
+        answers += [np.array(model.fault_sources())] if has_own_sources(model) else []
     except Exception:  # Building an engine afresh reports it properly.
         return None
     return by_value([answers, [getattr(model, name, None) for name in _DECLARATIONS]]), *(
@@ -86,17 +95,17 @@ def _choose(choice: _Choice, job: Evaluation) -> None:
 
 
 def _bind_compiled(model: Any, name: str, job: Evaluation, in_python: Callable[[], None]) -> Hook:
-    timed, controlled = inputs_taken(model, name)
+    declared = declaration(model, name)
     label = f"{type(model).__name__}.{name}"
     sizes = job.states.array.shape[1], job.values.array.shape[1]
 
-    def deferred(extras: int) -> Hook:
+    def deferred(given: Declaration) -> Hook:
         """A call with a control and one without are different code; often only one is valid."""
 
         def first_call() -> None:
-            verified = _verified_noise if name == "process_noise" else _verified
+            verified = _verified_noise if name in NOISES else _verified
             found = verified(
-                model, getattr(model, name), Form(label, *sizes, extras), job, in_python
+                model, getattr(model, name), Form(label, *sizes, given), job, in_python
             )
             vars(hook)["kept"] = found, hook.settings  # The latter is running now.
             hook.code, hook.settings = found.code, found.settings
@@ -104,9 +113,11 @@ def _bind_compiled(model: Any, name: str, job: Evaluation, in_python: Callable[[
         hook = python_hook(first_call)
         return hook
 
-    if controlled:
-        return Hook.to(_choose, _Choice(free=deferred(1), controlled=deferred(2)))
-    return deferred(int(timed))
+    if "control" not in declared.names:
+        return deferred(declared)
+    without = declared._replace(names=tuple(n for n in declared.names if n != "control"))
+    free = deferred(without) if "control" in declared.optional else python_hook(in_python)
+    return Hook.to(_choose, _Choice(free=free, controlled=deferred(declared)))
 
 
 def _verified(
@@ -130,7 +141,7 @@ def _verified(
         raise ModelError(f"{form.label} raised {type(error).__name__}: {error}") from error
     values = job.values.array.copy()
     in_python()  # It also notices randomness.
-    _require_same(values, job.values.array, job.states.array, form.label)
+    _require_same(values, job.values.array, job.states.array, form)
     job.values.fill(values)
     return hook
 
@@ -138,35 +149,36 @@ def _verified(
 def _verified_noise(
     model: Any, method: Any, form: Form, job: Evaluation, in_python: Callable[[], None]
 ) -> Hook:
-    """Q is needed only when dt changes, so Python will do if numba will not."""
+    """Most covariances are needed only when dt changes, so Python will do if numba will not."""
     try:
         hook = _verified(model, method, form, job, in_python)
     except ModelError as error:
         if isinstance(error.__cause__, IndexError):
             raise
         in_python()
-        code = method.__code__
+        code, when = method.__code__, "" if form.declared.names else " if the steps are uneven"
         warnings.warn_explicit(
-            f"{form.label} runs in Python, which is slow if the steps are uneven: {error}",
+            f"{form.label} runs in Python, which is slow{when}: {error}",
             RuntimeWarning,
             code.co_filename,
             code.co_firstlineno,
             registry=method.__globals__.setdefault("__warningregistry__", {}),
         )
         return python_hook(in_python)
-    hook = checked_noise(hook, python_hook(in_python), form.size)
+    hook = checked_noise(hook, python_hook(in_python), form.width)
     hook.run(job)
     return hook
 
 
-def _require_same(values: Array, expected: Array, states: Array, label: str) -> None:
+def _require_same(values: Array, expected: Array, states: Array, form: Form) -> None:
     """The tolerance passes float32 attributes, and the rounding of large coordinates."""
     sizes = np.abs(expected)
-    largest = max(sizes.max(), 0.0 if label.endswith("noise") else np.abs(states).max())
+    largest = max(sizes.max(), 0.0 if form.method in NOISES else np.abs(states).max())
     wrong = ~(np.abs(values - expected) <= 1e-5 * sizes.max(axis=0) + 1e-9 * largest)
     if wrong.any():
         raise ModelError(
-            f"{label} gives another result compiled than in Python, {values[wrong][0]:.9g} for "
-            f"{expected[wrong][0]:.9g}. Store its attributes as floats or float64 arrays, and look "
-            "for a global that changed after an njit function read it; or remove @compiled"
+            f"{form.label} gives another result compiled than in Python, "
+            f"{values[wrong][0]:.9g} for {expected[wrong][0]:.9g}. Store its attributes as floats "
+            "or float64 arrays, and look for a global that changed after an njit function read it; "
+            "or remove @compiled"
         )

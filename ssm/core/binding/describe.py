@@ -2,18 +2,24 @@
 
 import dis
 import functools
+from collections.abc import Iterator
 from types import CodeType
 from typing import Any
 
 import numpy as np
 
+from ssm.core.binding.inputs import Inputs, check_declaration, declaration
 from ssm.core.binding.methods import (
     CONTROL_LIMIT,
+    call_model,
     call_user,
     covariance_from,
-    has_control_parameter,
+    evaluate,
     is_built_in,
+    returned,
 )
+from ssm.core.binding.probing import probed_channels, probed_size
+from ssm.core.sensor import SensorModel
 from ssm.core.support.checks import Array, as_indices, as_matrix, finite
 
 
@@ -26,9 +32,41 @@ def require_methods(component: Any, name: str, *methods: str) -> None:
         )
 
 
-def state_size(dynamics: Any) -> int:
+def _written(model: Any, *methods: str) -> Iterator[tuple[Any, str]]:
+    """Yield those of the methods that a user wrote, with their owners: the model or its parts."""
+    for method in methods:
+        if getattr(model, method, None) is not None and not is_built_in(model, method):
+            yield model, method
+        elif hasattr(model, "_hook"):
+            for part in getattr(model, "parts", ()):
+                yield from _written(part, method)
+
+
+def wanted(model: Any, *methods: str) -> set[str]:
+    """Return all that the methods declare, of time, control, state and context."""
+    return {name for each in _written(model, *methods) for name in declaration(*each).names}
+
+
+def check_declarations(model: Any, *methods: str) -> None:
+    """Refuse a method that declares what it would never be given."""
+    for owner, method in _written(model, *methods):
+        check_declaration(owner, method)
+
+
+def size_is_open(dynamics: Any) -> bool:
+    """Whether the size of the state is best taken from the prior, since Q needs a real step."""
+    if is_built_in(dynamics, "process_noise") or is_built_in(dynamics, "propagate"):
+        return False
+    return bool(wanted(dynamics, "process_noise")) and not len(getattr(dynamics, "names", ()))
+
+
+def state_size(dynamics: Any, prior_size: int | None = None) -> int:
     if is_built_in(dynamics, "process_noise"):
         return int(dynamics._size)
+    if size_is_open(dynamics):
+        return prior_size or probed_size(dynamics)
+    if wanted(dynamics, "process_noise"):
+        return int(dynamics._size) if is_built_in(dynamics, "propagate") else len(dynamics.names)
     size = len(covariance_from(dynamics, "process_noise", 1.0))
     if is_built_in(dynamics, "propagate") and size != dynamics._size:
         raise ValueError(
@@ -49,6 +87,15 @@ def nominal_covariance(sensor: Any) -> Array:
             f"but measure gives {sensor._channels} channels"
         )
     return covariance
+
+
+def channel_count(sensor: Any, size: int | None = None) -> int:
+    """Return the length of a reading. It may help to know the `size` of the state."""
+    if not wanted(sensor, "covariance"):
+        return len(nominal_covariance(sensor))
+    return (
+        int(sensor._channels) if is_built_in(sensor, "measure") else probed_channels(sensor, size)
+    )
 
 
 def state_names(dynamics: Any, size: int) -> tuple[str, ...]:
@@ -73,8 +120,13 @@ def reading_angles(sensor: Any, channels: int, state_angles: tuple[int, ...]) ->
     return tuple(sorted({*declared(sensor, "angles", channels), *implied}))
 
 
+def has_own_sources(sensor: Any) -> bool:
+    method = getattr(sensor, "fault_sources", None)
+    return method is not None and getattr(method, "__func__", None) is not SensorModel.fault_sources
+
+
 def fault_sources(sensor: Any, channels: int) -> Array:
-    if not hasattr(sensor, "fault_sources"):
+    if not has_own_sources(sensor):
         return np.eye(channels)
     name = f"the result of {type(sensor).__name__}.fault_sources"
     sources = as_matrix(call_user(sensor, "fault_sources"), name)
@@ -84,13 +136,28 @@ def fault_sources(sensor: Any, channels: int) -> Array:
 
 
 def takes_control(dynamics: Any) -> bool:
-    if is_built_in(dynamics, "propagate"):
-        return bool(dynamics._takes_control)
-    return has_control_parameter(dynamics.propagate)
+    if is_built_in(dynamics, "propagate") and dynamics._takes_control:
+        return True
+    return "control" in wanted(dynamics, "propagate", "process_noise")
+
+
+def sees_control(sensor: Any) -> bool:
+    return "control" in wanted(sensor, "measure", "covariance")
+
+
+def needing_control(dynamics: Any, sensor: Any) -> str | None:
+    """Name a sensor's method that would get no control, or a silent None, in a record with none."""
+    for owner, method in _written(sensor, "measure", "covariance"):
+        found = declaration(owner, method)
+        if "control" in found.names and "control" not in found.usual:
+            return f"{type(owner).__name__}.{method}"
+    return None
 
 
 def is_discrete(dynamics: Any) -> bool:
     """Whether a control acts the same in a step of any length: an increment, and not a rate."""
+    if not takes_control(dynamics):
+        return True
     if is_built_in(dynamics, "propagate"):
         return bool(dynamics._discrete)
     function = getattr(dynamics.propagate, "__func__", None)
@@ -106,13 +173,37 @@ def _ignores_dt(code: CodeType) -> bool:
     return not any(dt in (names if isinstance(names, tuple) else [names]) for names in reads)
 
 
-def check_control(dynamics: Any, size: int) -> None:
+def check_control(dynamics: Any, size: int, *sensors: Any) -> None:
     """Refuse a control of `size` components, unless it would take effect."""
     if size > CONTROL_LIMIT:
         raise ValueError(f"control has {size} components; the limit is {CONTROL_LIMIT}")
-    if is_built_in(dynamics, "propagate"):
+    if is_built_in(dynamics, "propagate") and dynamics._takes_control:
         dynamics._check_control(size)
-    elif not takes_control(dynamics):
+    elif takes_control(dynamics) or any(map(sees_control, sensors)):
+        return
+    elif is_built_in(dynamics, "propagate"):
+        dynamics._check_control(size)
+    else:
         raise ValueError(
             f"control was given, but {type(dynamics).__name__}.propagate has no parameter for it"
         )
+
+
+def values_of(
+    model: Any, method: str, states: Array, width: int, dt: float, given: Inputs
+) -> Array:
+    """Call `propagate` or `measure` from Python. A stack passes on what its parts declare."""
+    if is_built_in(model, method) and wanted(model, method):
+        return evaluate(model, method, states, width, dt, given._replace(state=None))
+    fixed = (states.copy(), dt)[: declaration(model, method).fixed]
+    values = call_model(model, method, *fixed, given=given)
+    return returned(values, (len(states), width), f"{type(model).__name__}.{method}")
+
+
+def noise_of(model: Any, method: str, width: int, dt: float, given: Inputs) -> Array:
+    """As `values_of`, for a method that returns a covariance."""
+    if is_built_in(model, method) and wanted(model, method):
+        given = given if method == "process_noise" else given._replace(state=None)
+        return evaluate(model, method, np.full((width, width), np.nan), width, dt, given)
+    noise = covariance_from(model, method, *(dt,)[: declaration(model, method).fixed], given=given)
+    return returned(noise, (width, width), f"{type(model).__name__}.{method}")

@@ -1,12 +1,13 @@
 """Making a hook of a model's method, whether it is built in, `@compiled` or plain Python."""
 
 import functools
-import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from ssm.core.binding.inputs import NO_INPUTS, NOISES, Inputs, arguments, declaration
 from ssm.core.errors import ModelError
 from ssm.core.native import Hook, Matrix, Struct, python_hook
 from ssm.core.support.checks import Array, as_array, as_covariance
@@ -16,23 +17,54 @@ from ssm.core.support.parallel import stop_if_abandoned
 class Evaluation(Struct):
     """The job of a model's hook.
 
-    `propagate` and `measure` map the rows of `states` to rows of `values`. `process_noise` puts Q
-    in `values`, and `jacobian` the transposed Jacobian at the first state.
+    `propagate` and `measure` map the rows of `states` to rows of `values`. A noise method puts its
+    covariance in `values`, and `jacobian` the transposed Jacobian; their state is the first row.
+    An absent control or context has no columns, and an absent time or state is NaN.
     """
 
     states: Matrix
     values: Matrix
     control: Matrix
+    context: Matrix
     dt: float = 0.0
+    time: float = math.nan
 
 
 CONTROL_LIMIT = 256
 
 
-def new_evaluation(rows: int, size: int, width: int) -> Evaluation:
-    """Allocate for `rows` states of `size` components, and values of `width`."""
-    control = Matrix(1, CONTROL_LIMIT).fill([])
-    return Evaluation(states=Matrix(rows, size), values=Matrix(rows, width), control=control)
+def new_evaluation(rows: int, size: int, width: int, like: Evaluation | None = None) -> Evaluation:
+    """Allocate for `rows` states of `size` components, and values of `width`.
+
+    It shares its control and its context with the evaluation that it is `like`.
+    """
+    return Evaluation(
+        states=Matrix(rows, size),
+        values=Matrix(rows, width),
+        control=like.control if like else Matrix(1, CONTROL_LIMIT).fill([]),
+        context=like.context if like else Matrix(),
+    )
+
+
+def inputs_in(evaluation: Evaluation) -> Inputs:
+    control, context, time = evaluation.control.vector, evaluation.context.vector, evaluation.time
+    state = evaluation.states.vector
+    return Inputs(
+        None if math.isnan(time) else time,
+        control if control.size else None,
+        None if math.isnan(state[0]) else state,
+        context if context.size else None,
+    )
+
+
+def set_inputs(evaluation: Evaluation, given: Inputs) -> None:
+    evaluation.time = math.nan if given.time is None else given.time
+    if given.control is not None:
+        evaluation.control.fill(given.control)
+    if given.context is not None:
+        evaluation.context.share(np.array(given.context, ndmin=2))
+    if given.state is not None:
+        evaluation.states.vector[:] = given.state
 
 
 def is_built_in(component: Any, *methods: str) -> bool:
@@ -43,21 +75,6 @@ def is_built_in(component: Any, *methods: str) -> bool:
         is getattr(owner, method, NotImplemented)
         for method in methods
     )
-
-
-def has_control_parameter(method: Callable[..., Any]) -> bool:
-    """Whether a bound method of a dynamics model takes a third argument, after the state and dt."""
-    try:
-        inspect.signature(method).bind(None, None, None)
-    except TypeError:
-        return False
-    return True
-
-
-def inputs_taken(model: Any, method: str) -> tuple[bool, bool]:
-    """Return whether a method takes dt after its states, and whether a control after that."""
-    timed = method == "propagate" or (method == "jacobian" and hasattr(model, "propagate"))
-    return timed, timed and has_control_parameter(getattr(model, method))
 
 
 def bind(model: Any, method: str, evaluation: Evaluation) -> Hook:
@@ -73,14 +90,13 @@ def bind(model: Any, method: str, evaluation: Evaluation) -> Hook:
 
 
 def evaluate(
-    model: Any, method: str, states: Array, width: int, dt: float = 0.0, control: Any = None
+    model: Any, method: str, states: Array, width: int, dt: float = 0.0, given: Inputs = NO_INPUTS
 ) -> Array:
     """Run a built-in model's kernel from Python."""
     evaluation = new_evaluation(len(states), states.shape[1], width)
     evaluation.states.fill(states)
     evaluation.dt = dt
-    if control is not None:
-        evaluation.control.fill(control)
+    set_inputs(evaluation, given)
     model._hook(method, evaluation).run(evaluation)
     return evaluation.values.array.copy()
 
@@ -92,16 +108,23 @@ def as_states(value: Any) -> Array:
     return states
 
 
-def call_user(component: Any, method: str, *arguments: Any) -> Any:
+def call_user(component: Any, method: str, /, *arguments: Any, **keywords: Any) -> Any:
     """Call a component's method, and name it if it raises."""
     stop_if_abandoned()
     try:
-        return getattr(component, method)(*arguments)
+        return getattr(component, method)(*arguments, **keywords)
     except ModelError:
         raise
     except Exception as error:
         name = f"{type(component).__name__}.{method}"
         raise ModelError(f"{name} raised {type(error).__name__}: {error}") from error
+
+
+def call_model(model: Any, method: str, *fixed: Any, given: Inputs = NO_INPUTS) -> Any:
+    """Call a model's method with what it declares, too."""
+    label = f"{type(model).__name__}.{method}"
+    placed, keywords = arguments(label, declaration(model, method), given)
+    return call_user(model, method, *fixed, *placed, **keywords)
 
 
 def returned(value: Any, shape: tuple[int, ...], name: str) -> Array:
@@ -117,11 +140,11 @@ def returned(value: Any, shape: tuple[int, ...], name: str) -> Array:
     return array
 
 
-def covariance_from(component: Any, method: str, *arguments: Any) -> Array:
+def covariance_from(component: Any, method: str, *fixed: Any, given: Inputs = NO_INPUTS) -> Array:
     """Call a method that must return a covariance."""
     name = f"the result of {type(component).__name__}.{method}"
     try:
-        array = as_array(call_user(component, method, *arguments), name)
+        array = as_array(call_model(component, method, *fixed, given=given), name)
         if array.size > 1024:
             return as_covariance(array, name)
         return _known_covariance(array.tobytes(), array.shape, name)
@@ -138,18 +161,23 @@ def _known_covariance(data: bytes, shape: tuple[int, ...], name: str) -> Array:
 def _python_call(model: Any, method: str, evaluation: Evaluation) -> Callable[[], None]:
     name = f"{type(model).__name__}.{method}"
     size, width = evaluation.states.array.shape[1], evaluation.values.array.shape[1]
-    timed, controlled = inputs_taken(model, method)
-    repeatable = False
+    declared, repeatable = declaration(model, method), False
+    declares_more = bool(set(declared.names) - {"control"})
 
     def result() -> Array:
-        if method == "process_noise":
-            return returned(covariance_from(model, method, evaluation.dt), (size, size), name)
-        # Copies, so that a model which edits its input harms nothing.
-        states, control = evaluation.states.array.copy(), evaluation.control.vector
-        extra = (evaluation.dt, control.copy())[: timed + (controlled and control.size > 0)]
+        given = (
+            inputs_in(evaluation) if declares_more or len(evaluation.control.vector) else NO_INPUTS
+        )
+        if method in NOISES:
+            noise = covariance_from(model, method, *(evaluation.dt,)[: declared.fixed], given=given)
+            return returned(noise, (width, width), name)
+        states = evaluation.states.array.copy()  # A model that edits its input harms nothing.
+        fixed = (states[0] if method == "jacobian" else states, evaluation.dt)[: declared.fixed]
+        placed, keywords = arguments(name, declared, given)
+        values = call_user(model, method, *fixed, *placed, **keywords)
         if method == "jacobian":
-            return returned(call_user(model, method, states[0], *extra), (width, size), name).T
-        return returned(call_user(model, method, states, *extra), (len(states), width), name)
+            return returned(values, (width, size), name).T
+        return returned(values, (len(states), width), name)
 
     def run() -> None:
         nonlocal repeatable

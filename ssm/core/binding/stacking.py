@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ssm.core.algebra.linalg import copy
-from ssm.core.binding.methods import Evaluation, bind, new_evaluation
+from ssm.core.binding.affine import constant_hook
+from ssm.core.binding.describe import nominal_covariance, wanted
+from ssm.core.binding.inputs import NOISES
+from ssm.core.binding.methods import Evaluation, bind, is_built_in, new_evaluation
 from ssm.core.native import Entry, Hook, Struct, call
 
 
@@ -21,8 +23,7 @@ class _Part(Struct):
 def _evaluate_parts(part: _Part, whole: Evaluation) -> None:
     """Evaluate one model, place its values among the others', and go on to the next."""
     evaluation, states, values = part.evaluation, whole.states, whole.values
-    evaluation.dt, evaluation.states.rows = whole.dt, states.rows
-    copy(whole.control, evaluation.control)
+    evaluation.dt, evaluation.time, evaluation.states.rows = whole.dt, whole.time, states.rows
     for i in range(states.rows):
         for j in range(evaluation.states.cols):
             evaluation.states[i, j] = states[i, part.first_input + j]
@@ -39,6 +40,12 @@ def _evaluate_parts(part: _Part, whole: Evaluation) -> None:
     call(part.rest, whole)
 
 
+def _bind_part(model: Any, method: str, evaluation: Evaluation) -> Hook:
+    if method == "covariance" and is_built_in(model, method) and not wanted(model, method):
+        return constant_hook(nominal_covariance(model))
+    return bind(model, method, evaluation)
+
+
 def stack_hooks(
     models: Sequence[Any], widths: Sequence[int], method: str, evaluation: Evaluation
 ) -> Hook:
@@ -48,13 +55,13 @@ def stack_hooks(
     for model, width in zip(models[::-1], widths[::-1], strict=True):
         end -= width
         first_input, inputs = (0, size) if method == "measure" else (end, width)
-        own = new_evaluation(max(rows, inputs), inputs, width)
+        own = new_evaluation(max(rows, inputs), inputs, width, like=evaluation)
         part = _Part(
-            hook=bind(model, method, own),
+            hook=_bind_part(model, method, own),
             evaluation=own,
             first_input=first_input,
             first_output=end,
-            diagonal=method == "process_noise",
+            diagonal=method in NOISES,
             rest=hook,
         )
         hook = Hook.to(_evaluate_parts, part)

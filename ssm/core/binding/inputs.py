@@ -1,0 +1,128 @@
+"""What a model's method declares beyond its fixed arguments, and so is given."""
+
+import functools
+import inspect
+from typing import Any, NamedTuple
+
+from ssm.core.errors import ModelError
+from ssm.core.support.checks import Array
+
+
+class Inputs(NamedTuple):
+    """What there is to give at one step."""
+
+    time: float | None = None
+    control: Array | None = None
+    state: Array | None = None
+    context: Array | None = None
+
+
+NO_INPUTS = Inputs()
+NOISES = ("process_noise", "control_noise", "covariance")
+"""The methods that return a covariance, and take no rows of states."""
+_FORMS = {
+    "propagate": (2, ("control", "time")),
+    "process_noise": (1, ("state", "control", "time")),
+    "control_noise": (1, ("state", "control", "time")),
+    "measure": (1, ("control", "time", "context")),
+    "covariance": (0, ("control", "time", "context")),
+}
+"""How many fixed arguments a method has, and what it may declare after them."""
+_REMEDIES = {
+    "control": "give controls= to run, or control= to a Measurement or a step",
+    "context": "give contexts= to run, or context= to a Measurement or a step",
+}
+
+
+class Declaration(NamedTuple):
+    """A method's signature, as far as it matters here."""
+
+    fixed: int
+    names: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
+    """Those of the names that have a default, and `usual` those whose default is not None."""
+    usual: tuple[str, ...] = ()
+    third: bool = False
+    """Set if the control follows the states and dt, where it may have any name."""
+    refused: tuple[str, ...] = ()
+    """Parameters that nothing would ever be passed to."""
+
+
+def _role(model: Any, method: str) -> str:
+    """A `jacobian` takes what the method that it differentiates does."""
+    if method != "jacobian":
+        return method
+    return "propagate" if hasattr(model, "propagate") else "measure"
+
+
+def declaration(model: Any, method: str) -> Declaration:
+    bound = getattr(model, method)
+    if inspect.ismethod(bound) and inspect.isfunction(bound.__func__):
+        return declaration_of(bound.__func__, _role(model, method))
+    return _read(bound, _role(model, method), 0)
+
+
+@functools.lru_cache(maxsize=256)
+def declaration_of(function: Any, role: str) -> Declaration:
+    """That of a function whose first argument is `self`."""
+    return _read(function, role, 1)
+
+
+def _read(function: Any, role: str, skipped: int) -> Declaration:
+    fixed, offered = _FORMS[role]
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # It is written in C.
+        return Declaration(fixed)
+    placed = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD][skipped + fixed :]
+    extras = {p.name: p for p in (*placed, *(p for p in parameters if p.kind == p.KEYWORD_ONLY))}
+    third = False
+    if role == "propagate" and placed:
+        first = placed[0].name
+        if third := first == "control" or not (first in Inputs._fields or "control" in extras):
+            extras["control"] = extras.pop(first)
+    elif role == "propagate" and "control" not in extras:
+        third = any(p.kind == p.VAR_POSITIONAL for p in parameters)
+        unnamed = inspect.Parameter("control", inspect.Parameter.KEYWORD_ONLY, default=None)
+        extras |= {"control": unnamed} if third else {}
+    names = tuple(name for name in offered if name in extras)
+    optional = [name for name, p in extras.items() if p.default is not p.empty]
+    return Declaration(
+        fixed,
+        names,
+        optional=tuple(name for name in names if name in optional),
+        usual=tuple(n for n in names if n in optional and extras[n].default is not None),
+        third=third,
+        refused=tuple(name for name in extras if name not in names and name in Inputs._fields),
+    )
+
+
+def check_declaration(model: Any, method: str) -> None:
+    for name in declaration(model, method).refused:
+        raise TypeError(
+            f"{type(model).__name__}.{method} declares {name}, which it is never given; "
+            f"it may declare {', '.join(_FORMS[_role(model, method)][1])}"
+        )
+
+
+def not_given(label: str, name: str) -> str:
+    remedy = _REMEDIES.get(name, "a filter or a simulation gives one, but this call cannot")
+    return f"{label} declares {name}, but there is none; {remedy}"
+
+
+def arguments(
+    label: str, declared: Declaration, given: Inputs
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Return what follows the fixed arguments. Only a control may fall back on its default.
+
+    Arrays are copies, so that a model which edits its input harms nothing.
+    """
+    keywords = {}
+    for name in declared.names:
+        if (value := getattr(given, name)) is not None:
+            keywords[name] = value if name == "time" else value.copy()
+        elif name != "control" or name not in declared.optional:
+            raise ModelError(not_given(label, name))
+    if declared.third and "control" in keywords:
+        return (keywords.pop("control"),), keywords
+    return (), keywords
