@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from ssm.cli._live import run_live
 from ssm.cli._options import parse_point, plot_option, reading_options, take_reading
 from ssm.cli._summary import summary
 from ssm.cli._tags import picture_of, truths
@@ -54,6 +55,7 @@ UPDATES = {
 @click.option(
     "--every", type=float, metavar="SECONDS", help="A row this often. Default: one an epoch."
 )
+@click.option("--live", is_flag=True, help="Follow a pipe or a port, and print each epoch at once.")
 @click.option("--truth", metavar="FILE", help="t,x,y[,z], only to score the track against.")
 @click.option(
     "--out",
@@ -72,6 +74,7 @@ def track(
     out: str,
     faults: str | None,
     plot: str | None,
+    live: bool,
     **settings: Any,
 ) -> None:
     """Track each tag of a log, and say which anchors lied.
@@ -91,6 +94,15 @@ def track(
     inputs, reading = [*measurements, anchors, truth], take_reading(settings)
     check_outputs([out, faults, plot], inputs)
     rule = getattr(filters, name)() if (name := UPDATES[update]) else None
+    if live:
+        whole = {"smooth": settings.pop("smooth"), "truth": truth, "faults": faults, "plot": plot}
+        for flag in filter(whole.get, whole):
+            raise click.UsageError(
+                f"--{flag} needs the whole log, so it cannot go with --live. "
+                "Keep the log with tee, and track that afterwards."
+            )
+        run_live(measurements, anchors, out, reading, settings | {"update": rule})
+        return
     logs = read_tags(measurements, anchors, progress=True, **reading)
     several = len(logs) > 1
     pictures = {tag: picture_of(plot, tag) if several else plot for tag in logs if plot}

@@ -6,6 +6,8 @@ from ssm.logs._cells.clock import LogClock
 from ssm.logs._convert import write_logs
 from ssm.logs._export import check_destination, write_tracks
 from ssm.logs._follow import follow_log
+from ssm.logs._live.track import track_live
+from ssm.logs._live.write import write_live
 from ssm.logs._log import Log
 from ssm.logs._read import read_log, read_tags
 from ssm.logs._tags import track_tags
@@ -24,8 +26,10 @@ __all__ = [
     "read_log",
     "read_tags",
     "read_truth",
+    "track_live",
     "track_log",
     "track_tags",
+    "write_live",
     "write_logs",
     "write_tracks",
 ]

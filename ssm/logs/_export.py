@@ -42,14 +42,14 @@ def earth_columns(log: Log, positions: NDArray[np.float64]) -> Columns:
     return dict(zip(("latitude", "longitude", "altitude"), degrees.T, strict=False))
 
 
-def _format(destination: Destination) -> str:
+def format_of(destination: Destination) -> str:
     name = (path_of(destination) or "").lower().removesuffix(".gz")
     return suffix if (suffix := os.path.splitext(name)[1][1:]) in _WRITERS else "csv"
 
 
 def check_destination(logs: Iterable[Log], destination: Destination) -> None:
     """Raise what `write_tracks` would for the tracks of these logs, before they are worked out."""
-    logs, form, name = list(logs), _format(destination), output_name(destination)
+    logs, form, name = list(logs), format_of(destination), output_name(destination)
     if isinstance(destination, str | os.PathLike):
         check_outputs([destination], [file for log in logs for file in (log.source, *log._files)])
     if form == "tum" and len(logs) > 1:
@@ -83,7 +83,7 @@ def write_tracks(
     """
     if not (tracks := list(tracks)):
         raise ValueError("tracks is empty; give at least one LogTrack")
-    logs, form = [track.log for track in tracks], "csv" if faults else _format(destination)
+    logs, form = [track.log for track in tracks], "csv" if faults else format_of(destination)
     if faults and isinstance(destination, str | os.PathLike):
         check_outputs([destination], [file for log in logs for file in (log.source, *log._files)])
     elif not faults:
@@ -91,7 +91,7 @@ def write_tracks(
     if form != "csv":
         write_text(destination, _WRITERS[form](tracks))
         return
-    tables = [_faults(track) if faults else _columns(track) for track in tracks]
+    tables = [_faults(track) if faults else track._columns() for track in tracks]
     names = [name for table in sorted(tables, key=len, reverse=True) for name in table]
     clock = logs[0].clock
     times = [track.times + (track.log.clock.origin - clock.origin) for track in tracks]
@@ -119,12 +119,6 @@ def as_text(name: str) -> str:
     return "'" + name if formula else name
 
 
-def _columns(track: "LogTrack") -> Columns:
-    frame = track.to_frame()
-    columns = {str(name): column.to_numpy() for name, column in frame.items()}
-    return columns if "latitude" in columns else columns | earth_columns(track.log, track.positions)
-
-
 def _faults(track: "LogTrack") -> Columns:
     return {
         f"fault_{name}": part for name, part in zip(track.log.names, track.faults.T, strict=True)
@@ -143,7 +137,7 @@ def _dates(track: "LogTrack") -> list[str] | None:
     return attrs.evolve(clock, separator="T", zone="Z").stamps(track.times) if dated else None
 
 
-def _tum(tracks: Sequence["LogTrack"]) -> Iterator[str]:
+def tum(tracks: Sequence["LogTrack"]) -> Iterator[str]:
     """Yield "t x y z qx qy qz qw". No attitude is estimated, so it is the identity."""
     (track,) = tracks
     clock = in_seconds(track.log.clock).fitting(track.times)
@@ -187,4 +181,4 @@ def _gpx(tracks: Sequence["LogTrack"]) -> Iterator[str]:
     yield "</gpx>\n"
 
 
-_WRITERS = {"tum": _tum, "geojson": _geojson, "gpx": _gpx}
+_WRITERS = {"tum": tum, "geojson": _geojson, "gpx": _gpx}

@@ -47,6 +47,10 @@ class Grid(NamedTuple):
                 f"no multiple of {step / SECOND:g} s falls within the log. "
                 f"Give a shorter {option('every', 'SECONDS')}."
             )
+        return cls.of(epochs, extra)
+
+    @classmethod
+    def of(cls, epochs: Array, extra: Array) -> "Grid":
         # A row of the grid comes after the readings of its own time, and so has their benefit.
         places = np.searchsorted(epochs, extra, "right")
         return cls(np.insert(epochs, places, extra), np.insert(epochs > np.inf, places, True))

@@ -32,7 +32,7 @@ def track_tags(logs: Mapping[str, Log], **settings: Any) -> dict[str, LogTrack]:
     """
     if not isinstance(logs, Mapping) or not logs:
         raise TypeError("logs must map at least one tag to its Log, as read_tags returns them")
-    running = {
+    running: dict[str, Any] = {
         name: settings.pop(name) for name in ("update", "smooth", "recover") if name in settings
     }
     running |= {
@@ -120,7 +120,7 @@ def _pooled(plans: dict[str, Plan], heard: dict[str, _Evidence]) -> dict[str, Pl
     for tag, each in heard.items():
         information[np.ix_(places[tag], places[tag])] += each.information
         pull[places[tag]] += each.pull
-    cov = np.linalg.inv(information)
+    cov = np.asarray(np.linalg.inv(information), np.float64)
     note = f"The anchors' offsets were found from {len(heard)} tags together."
     return {
         tag: plans[tag]._replace(

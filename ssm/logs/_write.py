@@ -35,7 +35,7 @@ def write_table(
     for name, column in columns.items():
         if np.shape(column) != np.shape(times):
             raise ValueError(f"column {name!r} has shape {np.shape(column)}, not {np.shape(times)}")
-    write_text(destination, _pieces(clock, times, columns))
+    write_text(destination, csv_pieces(clock, times, columns))
 
 
 def write_text(destination: Destination, pieces: Iterable[str]) -> None:
@@ -81,7 +81,7 @@ def quoted(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', text) else text
 
 
-def _pieces(
+def csv_pieces(
     clock: LogClock, times: NDArray[np.float64], columns: Mapping[str, NDArray[Any]]
 ) -> Iterator[str]:
     yield ",".join(["t", *map(quoted, columns)]) + "\n"

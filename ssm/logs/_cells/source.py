@@ -81,6 +81,9 @@ def open_input(source: Source, stack: ExitStack, *, live: bool = False) -> Input
     name, path = name_of(source), path_of(source)
     with _explained(name):
         stream = _stream(source, stack)
+        if live and isinstance(source, str | os.PathLike):
+            # Python cannot exit while a thread waits in a buffered read of standard input.
+            stream = getattr(stream, "raw", stream)
         if live and isinstance(stream, io.TextIOBase):
             fetch = stream.readline
         else:

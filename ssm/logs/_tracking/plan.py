@@ -47,12 +47,14 @@ def plan_for(
     calibrate: bool = True,
     progress: bool = False,
     survey: bool = True,
+    skip: float = 0.0,
     tick: Callable[[], object] | None = None,
     **settings: float | None,
 ) -> Plan:
     """`settings` may give the sigma, accel and epoch.
 
     Gross mistakes are looked for only with `survey`. `tick` is called before each trial.
+    Nothing is inferred from the first `skip` seconds.
     """
     if not isinstance(log, Log):
         raise TypeError(f"log must be a Log, from read_log, not {type(log).__name__}")
@@ -65,7 +67,8 @@ def plan_for(
     if height is not None and (record.dims < 3 or record.in_orbit):
         raise ValueError("height needs anchors with a z column, in a local frame; leave it out")
     record = attrs.evolve(record, height=height)
-    hint, (part, used) = _hint(near, record), excerpt(record)
+    later = record.rows(record.times >= record.times[0] + skip) if skip else record
+    hint, (part, used) = _hint(near, record), excerpt(later)
     suspects: tuple[str, ...] = ()
     levels = _first_guess(part)
     if survey and (mistake := repairs.find_mistake(part, levels.sigma)):

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ssm.core.support.checks import Array
 from ssm.core.support.outputs import check_outputs
 from ssm.core.support.values import Value
+from ssm.logs._export import earth_columns
 from ssm.logs._log import Log
 from ssm.logs._tracking.geometry import east_north_up
 from ssm.logs._truth import Truth
@@ -121,7 +122,7 @@ class LogTrack(Value):
         columns["locked_out"] = self.locked_out
         for i, j in itertools.combinations(range(self.positions.shape[1]), 2):
             columns[f"{'xyz'[i]}{'xyz'[j]}_cov"] = self.covs[:, i, j]
-        return columns
+        return columns | earth_columns(self.log, self.positions)
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the columns that `write` writes, indexed by `times`."""

@@ -76,7 +76,7 @@ def track_log(
         If the log cannot fix a position.
     """
     slow, step = biases_of(bias, bias_time), checked_step(every)
-    settings = {"sigma": sigma, "accel": accel, "epoch": epoch}
+    settings: dict[str, Any] = {"sigma": sigma, "accel": accel, "epoch": epoch}
     plan = plan_for(
         log, height=height, near=near, calibrate=calibrate, progress=progress, **settings
     )
