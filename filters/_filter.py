@@ -18,6 +18,7 @@ from ssm.core.sensor import SensorModel
 from ssm.core.slow import SlowErrors
 from ssm.core.sparse import SparseReadings
 from ssm.core.support.checks import counted
+from ssm.core.support.dates import Duration, Time, Times
 from ssm.core.support.parallel import map_in_order, worker_count
 from ssm.core.support.publishing import top_level
 from ssm.core.support.values import Value
@@ -25,6 +26,7 @@ from ssm.core.track import Track
 from ssm.core.update import RobustUpdate
 
 from ._engine.batch import as_start, from_arrays, from_sparse
+from ._engine.dated import timing_of
 from ._engine.extras import Extras
 from ._engine.many import Record, run_records
 from ._engine.pairing import check_models, pair
@@ -100,8 +102,8 @@ class Filter(Value):
         prior: Gaussian,
         readings: Readings,
         *,
-        times: ArrayLike | None = None,
-        start: float | None = None,
+        times: Times | None = None,
+        start: Time | None = None,
         controls: ArrayLike | None = None,
         contexts: ArrayLike | None = None,
         noises: ArrayLike | None = None,
@@ -117,8 +119,10 @@ class Filter(Value):
             times and controls, and are taken in time order. How those of one time are listed does
             not affect the estimate after them.
         times : (T,) array_like, optional
-            Seconds, never decreasing. By default the steps are 1 s, from `start` if that is given.
-        start : float, optional
+            Seconds, dates or durations, never decreasing. By default the index of a pandas table,
+            if it holds those; or else steps of 1 s, from `start` if that is given. For dates, a
+            model's `time` counts seconds from when the prior holds.
+        start : float or date, optional
             When the prior holds. By default at the first reading.
         controls : (T, c) array_like, optional
             Row t acts on the way to reading t.
@@ -143,8 +147,8 @@ class Filter(Value):
         prior: Gaussian,
         readings: Readings,
         *,
-        times: ArrayLike | None = None,
-        start: float | None = None,
+        times: Times | None = None,
+        start: Time | None = None,
         controls: ArrayLike | None = None,
         contexts: ArrayLike | None = None,
         noises: ArrayLike | None = None,
@@ -159,25 +163,34 @@ class Filter(Value):
         extras = Extras(controls, contexts, noises)
         return self._process(prior, readings, times, start, extras, progress, smooth=True)
 
-    def stream(self, prior: Gaussian, *, start: float | None = None, window: float = 0.0) -> Stream:
+    def stream(
+        self,
+        prior: Gaussian,
+        *,
+        start: Time | None = None,
+        window: Duration = 0.0,
+        lag: Duration = 0.0,
+    ) -> Stream:
         """Start filtering one reading at a time.
 
         Parameters
         ----------
         prior, start
             As in `run`.
-        window : float
+        window : float or timedelta
             How many seconds late a reading may be. The readings since are kept and replayed.
+        lag : float or timedelta
+            How many seconds back `Stream.smoothed` reaches.
         """
-        return Stream(self, prior, start=start, window=window)
+        return Stream(self, prior, start=start, window=window, lag=lag)
 
     def run_many(
         self,
         priors: Gaussian | Sequence[Gaussian],
         readings: Any,
         *,
-        times: ArrayLike | None = None,
-        start: float | None = None,
+        times: Times | None = None,
+        start: Time | None = None,
         controls: Any = None,
         contexts: Any = None,
         noises: Any = None,
@@ -228,7 +241,8 @@ class Filter(Value):
         *,
         smooth: bool,
     ) -> Track:
-        start = as_start(start)
+        timing = timing_of(self.dynamics, readings, times, start)
+        readings, times, start = timing.readings, timing.times, as_start(timing.start)
         if progress is not None and not callable(progress):
             raise TypeError(f"progress must be a function of a number of steps, not {progress!r}")
         sparse = isinstance(readings, SparseReadings)
@@ -253,4 +267,4 @@ class Filter(Value):
             run = Run(prior, start, [(engine, batch)], progress)
             track = (run.smooth() if smooth else run.filter()).track()
         self._pool.give_back(signature, engine)
-        return track
+        return timing.shown(track)

@@ -2,24 +2,33 @@
 
 import math
 import threading
+import warnings
 import weakref
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ssm.core.binding.describe import sees_control, takes_control
+from ssm.core.binding.steps import counts_steps
 from ssm.core.gaussian import Gaussian
 from ssm.core.measurement import Measurement
-from ssm.core.support.checks import as_array, as_number
+from ssm.core.sensor import SensorModel
+from ssm.core.support.checks import Array, as_array, as_number, check_count
+from ssm.core.support.dates import Duration, Time, as_dates, as_seconds, is_date
 from ssm.core.support.publishing import top_level
 from ssm.core.support.values import FORMAT, check_format
-from ssm.core.track import Step
+from ssm.core.track import Step, Track
 
-from ._engine.batch import as_start
+from ._engine.dated import at_seconds
 from ._engine.engine import Belief
+from ._engine.expectation import expected_reading
 from ._engine.run import check_prior
+from ._fusion.calendar import Calendar
+from ._fusion.lag import LagSmoother
 from ._fusion.order import entry_of
+from ._fusion.pace import Pace
 from ._fusion.roster import Roster
 from ._fusion.timeline import Timeline
 
@@ -28,6 +37,14 @@ if TYPE_CHECKING:
 
 SENSOR_LIMIT = 128
 """How many sensors a stream remembers. Beyond it, the one unused for longest starts afresh."""
+_SLACK = 1 + 1e-9
+"""So that rounding does not decide whether a reading of just `lag` ago is smoothed."""
+
+
+def _length(value: Duration, name: str) -> float:
+    if (seconds := as_seconds(value, name)) < 0:
+        raise ValueError(f"{name} must not be negative, but is {value}")
+    return seconds
 
 
 @top_level
@@ -39,30 +56,46 @@ class Stream:
     """
 
     def __init__(
-        self, tracker: "Filter", prior: Gaussian, *, start: float | None = None, window: float = 0.0
+        self,
+        tracker: "Filter",
+        prior: Gaussian,
+        *,
+        start: Time | None = None,
+        window: Duration = 0.0,
+        lag: Duration = 0.0,
     ) -> None:
-        self._tracker, self._window = tracker, as_number(window, "window")
-        if self._window < 0:
-            raise ValueError(f"window must not be negative, but is {window}")
+        self._tracker, self._window, self._lag = (
+            tracker,
+            _length(window, "window"),
+            _length(lag, "lag"),
+        )
         signature, own = tracker._pool.take(tracker, prior)
         if signature == (None,):  # A user's model may change while the stream lasts.
             weakref.finalize(self, tracker._pool.give_back, signature, own).atexit = False
         check_prior(prior, own.layout.size)
-        start = as_start(start)
-        own.memory = own.fresh
-        own.belief = Belief(math.nan if start is None else start, prior.mean, prior.cov)
-        self._start = -math.inf if start is None else start
+        self._calendar, self._start, now = Calendar(), -math.inf, math.nan
+        if start is not None:
+            self._start = now = self._calendar.seconds(start, "start")
+            self._calendar.keep(start, now)
+        own.memory, own.belief = own.fresh, Belief(now, prior.mean, prior.cov)
         roster = Roster(tracker, own, SENSOR_LIMIT)
         controlled = takes_control(tracker.dynamics) or sees_control(tracker.sensor)
-        self._timeline = Timeline(tracker, roster, self._window, controlled)
+        self._timeline = Timeline(
+            tracker, roster, max(self._window, _SLACK * self._lag), controlled
+        )
+        self._pace = Pace(now) if counts_steps(tracker.dynamics) else None
+        self._smoother: LagSmoother | None = None
         self._layout, self._shape, self._lock = own.layout, (own.channels,), threading.RLock()
 
     @property
-    def time(self) -> float | None:
-        """When `state` holds. None before the first reading, if no start was given."""
+    def time(self) -> Any:
+        """When `state` holds: seconds, or a date. None before the first reading or start."""
         with self._lock:
-            time = self._timeline.engine.estimate.time
-        return None if math.isnan(time) else time
+            return None if math.isnan(self._now) else self._calendar.shown(self._now)
+
+    @property
+    def _now(self) -> float:
+        return self._timeline.engine.estimate.time
 
     @property
     def state(self) -> Gaussian:
@@ -72,7 +105,7 @@ class Stream:
 
     def step(
         self,
-        time: float | Measurement,
+        time: Time | Measurement,
         reading: ArrayLike | None = None,
         *,
         control: ArrayLike | None = None,
@@ -90,45 +123,195 @@ class Stream:
                     "context, reading and control must be left out: a Measurement has its own"
                 )
             return self._take(time, ranked=True)
-        time, values = as_number(time, "time"), as_array(reading, "reading")
-        if control is context is None and not self._window and values.shape == self._shape:
+        values = as_array(reading, "reading")
+        bare = control is context is None and values.shape == self._shape
+        if bare and self._calendar.numeric and not (self._timeline.window or is_date(time)):
+            time = as_number(time, "time")
             with self._lock:
                 row = self._timeline.append(time, values)
+                if row is not None and self._pace:
+                    self._pace.note(time)
             if row is not None:
                 return self._layout.step(row)
         return self._take(Measurement(time, values, control=control, context=context), ranked=False)
 
-    def forecast(self, time: float, *, control: ArrayLike | None = None) -> Gaussian:
-        """Return the prediction for `time`, in one step, without changing the stream."""
-        nothing = Measurement(time, np.full(self._shape, np.nan), control=control)
-        with self._lock:
-            if nothing.time < self._timeline.engine.estimate.time:
-                raise ValueError(f"time is {time}, but the stream is already at {self.time}")
-            layout, row = self._timeline.peek(entry_of(nothing))
-        return layout.step(row).state
+    def predict(self, time: Time, *, control: ArrayLike | None = None) -> Step:
+        """Move on to `time` without a reading: a `step` whose channels are all missing."""
+        return self.step(time, np.full(self._shape, np.nan), control=control)
 
     def _take(self, item: Measurement, ranked: bool) -> Step:
         with self._lock:
-            now = self._timeline.engine.estimate.time
-            if item.time < now - self._window or item.time < self._start:
+            calendar, given, dated = self._calendar, item.time, is_date(item.time)
+            if dated or not calendar.numeric:
+                item = at_seconds(item, calendar.seconds(given))
+            if item.time < self._now - self._window or item.time < self._start:
                 raise ValueError(
-                    f"time is {item.time}, but the stream is at {now} and its window is "
+                    f"time is {given}, but the stream is at {self.time} and its window is "
                     f"{self._window} s; no reading can be older than that, or than the start"
                 )
             layout, row = self._timeline.take(entry_of(item, ranked))
-        return layout.step(row)
+            calendar.keep(given, item.time, self._timeline.history)
+            if self._pace:
+                self._pace.note(item.time)
+            step = layout.step(row)
+            if dated:
+                vars(step)["time"] = calendar.shown(step.time)
+        return step
+
+    def forecast(
+        self,
+        time: Time | None = None,
+        *,
+        control: ArrayLike | None = None,
+        steps: int | None = None,
+    ) -> Gaussian:
+        """Return the prediction for `time`, without changing the stream.
+
+        Parameters
+        ----------
+        time : float or date
+            It may be left out if the model is discrete and `steps` is given.
+        control : array_like, optional
+            It acts in each step.
+        steps : int, optional
+            Get there in so many equal steps. By default one; but a discrete model, which never
+            uses dt, takes as many as the time holds, if the stream's steps have been even.
+        """
+        with self._lock:
+            end = self._end(time, steps)
+            if steps is None and self._pace:
+                count, sure = self._pace.steps_in(end - self._now)
+                if not (count == 1 and sure) and self._count_matters(end, control):
+                    steps = count
+                    if not sure:
+                        _warn_of_count(count, "the stream's steps do not say how many fit")
+            return self._predicted(end, steps or 1, control)
+
+    def expect(
+        self,
+        time: Time | None = None,
+        sensor: SensorModel | None = None,
+        *,
+        control: ArrayLike | None = None,
+        context: ArrayLike | None = None,
+        steps: int | None = None,
+    ) -> Gaussian:
+        """Return the reading that a step at `time` expects, without changing the stream.
+
+        The covariance includes the nominal R, and any `slow_errors`. `sensor` and `context` are as
+        in a `Measurement`. With `steps`, it is the reading after so many, as in `forecast`.
+        """
+        with self._lock:
+            end = self._end(time, steps)
+            far = steps is None and self._pace and self._pace.steps_in(end - self._now) != (1, True)
+            if far and self._count_matters(end, control):
+                _warn_of_count(1, "so would a reading at that time")
+            last = {"sensor": sensor, "context": context}
+            with self._timeline.trying(self._ahead(end, steps or 1, control, **last)) as engine:
+                return expected_reading(engine)
+
+    def _end(self, time: Time | None, steps: int | None) -> float:
+        """Check how far to look ahead, and return that time in seconds."""
+        if steps is not None:
+            check_count(steps, "steps")
+            if math.isnan(self._now):
+                raise ValueError("steps count from the stream's time; give it a start or a reading")
+        if time is None:
+            if steps is None or not self._pace:
+                raise ValueError("time must be given, unless the model is discrete and steps is")
+            return self._now + steps * self._pace.period
+        end = self._calendar.seconds(time)
+        if end < self._now:
+            raise ValueError(f"time is {time}, but the stream is already at {self.time}")
+        if steps and end == self._now:
+            raise ValueError(f"time is {time}, where the stream is, which leaves no room for steps")
+        return end
+
+    def _ahead(
+        self, end: float, steps: int, control: Any, sensor: Any = None, context: Any = None
+    ) -> Iterator[Measurement]:
+        nothing: Array = np.full(self._timeline.roster.channels(sensor), np.nan)
+        last = Measurement(end, nothing, sensor, control=control, context=context)
+        now = self._now
+        yield from (at_seconds(last, now + (end - now) * k / steps) for k in range(1, steps))
+        yield last
+
+    def _predicted(self, end: float, steps: int, control: Any) -> Gaussian:
+        with self._timeline.trying(self._ahead(end, steps, control)) as engine:
+            return engine.belief.state
+
+    def _count_matters(self, end: float, control: Any) -> bool:
+        """A random walk never uses dt either, but its Q does."""
+        one, two = (self._predicted(end, steps, control) for steps in (1, 2))
+        moved = np.abs(one.mean - two.mean) > 1e-9 * one.std + 1e-14 * np.abs(one.mean)
+        return bool(
+            moved.any() or (np.abs(one.cov - two.cov) > 1e-9 * np.outer(one.std, one.std)).any()
+        )
+
+    def reset(self, state: Gaussian, *, time: Time | None = None) -> None:
+        """Go on from a new belief, which holds at `time`, or else at the stream's.
+
+        What the update has learned stays. No later reading can be older than this, and a run of
+        surprises is over.
+        """
+        check_prior(state, self._layout.size, "state")
+        with self._lock:
+            now = self._now if time is None else self._calendar.seconds(time)
+            if not math.isnan(now):
+                self._calendar.start_at(self.time if time is None else time, now)
+                self._start = now
+            self._timeline.reset(Belief(now, state.mean, state.cov))
+            if self._pace:
+                self._pace.last = now
+
+    def smoothed(self) -> Track:
+        """Estimate each reading of the last `lag` seconds from all readings so far.
+
+        It is the end of what `Filter.smooth` gives for them, except that an update decides again
+        only the outliers within the lag.
+        """
+        if not self._lag:
+            raise ValueError(
+                "the stream keeps no readings to smooth; use stream(prior, lag=seconds)"
+            )
+        with self._lock:
+            oldest = self._now - _SLACK * self._lag
+            entries = [entry for entry in self._timeline.history if entry.time >= oldest]
+            # A smoother that fails is dropped, since its engines are in mid-run.
+            smoother = self._smoother or LagSmoother(self._tracker, self._layout.size)
+            self._smoother = None
+            track, self._smoother = smoother.smooth(entries), smoother
+            if entries and not self._calendar.numeric:
+                vars(track)["times"] = as_dates([self._calendar.shown(e.time) for e in entries])
+        return track
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {"filter": self._tracker, "window": self._window, "start": self._start}
         with self._lock:
+            own = {"filter": self._tracker, "window": self._window, "start": self._start}
+            own |= {"lag": self._lag, "calendar": self._calendar.stored()}
+            own["pace"] = self._pace and self._pace.stored()
             return {"format": FORMAT} | own | self._timeline.saved()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state, Stream)
-        prior = Gaussian(*state["belief"][1:3])
-        Stream.__init__(self, state["filter"], prior, window=state["window"])
+        now, prior = state["belief"][0], Gaussian(*state["belief"][1:3])
+        start, lag = None if math.isnan(now) else now, state.get("lag", 0.0)
+        Stream.__init__(self, state["filter"], prior, start=start, window=state["window"], lag=lag)
         self._start = state["start"]
+        if "calendar" in state:
+            self._calendar = Calendar(*state["calendar"])
+        if state.get("pace"):
+            self._pace = Pace(*state["pace"])
         self._timeline.restore(state)
 
     def __repr__(self) -> str:
         return f"<Stream at t={self.time} after {self._timeline.steps} readings>"
+
+
+def _warn_of_count(count: int, reason: str) -> None:
+    warnings.warn(
+        f"the model is discrete and goes {count} step{'s' * (count > 1)} ahead: {reason}; "
+        "give steps= to choose",
+        RuntimeWarning,
+        stacklevel=3,
+    )

@@ -206,9 +206,10 @@ class Engine:
                 count * min(4.0, _SLICE_SECONDS / (time.perf_counter() - began + 1e-9))
             )
 
-    def explained(self, error: Exception, step: int, moment: float) -> FilterError:
+    def explained(self, error: Exception, step: int | None, moment: float) -> FilterError:
         """Say which step and which component an error came from."""
-        where, message = f"step {step} (t={moment:.15g})", str(error)
+        which = "the expected reading" if step is None else f"step {step}"
+        where, message = f"{which} (t={moment:.15g})", str(error)
         if not isinstance(error, FilterError):  # Only a @compiled model raises its own.
             models = [type(self.parts[role]).__name__ for role in ("dynamics", "sensor")]
             culprit = models[not self.pipeline.motion.busy]

@@ -10,11 +10,13 @@ from ssm.core.errors import FilterError
 from ssm.core.gaussian import Gaussian
 from ssm.core.native import Hook, Matrix
 from ssm.core.support.checks import as_array
+from ssm.core.support.dates import index_of
 from ssm.core.track import Track
 
 from .._loop.records import Records, filter_records
 from .._loop.table import MEAN, TIME
 from .batch import Batch, as_start, from_arrays
+from .dated import timing_of
 from .extras import Extras
 from .run import check_prior, start_of
 
@@ -32,10 +34,13 @@ class Record(NamedTuple):
 def run_records(tracker: "Filter", times: Any, start: Any, records: list[Record]) -> list[Track]:
     shapes = {getattr(record.readings, "shape", None) for record in records}
     alike = len(shapes) == 1 and None not in shapes and len(records[0].readings)
+    alike = alike and (times is not None or all(index_of(r.readings) is None for r in records))
     if alike and not needs_python(tracker) and all(x is None for r in records for x in r.extras):
         # If anything fails, running them one by one says which record did.
         with contextlib.suppress(FilterError, ValueError):
-            return _together(tracker, times, as_start(start), records)
+            timing = timing_of(tracker.dynamics, None, times, start)
+            together = _together(tracker, timing.times, as_start(timing.start), records)
+            return list(map(timing.shown, together))
     tracks = []
     for number, prior, readings, extras in records:
         try:

@@ -24,11 +24,11 @@ HINDSIGHT_PASSES = 5
 """The most times that the smoother decides the outliers again."""
 
 
-def check_prior(prior: Any, size: int) -> None:
+def check_prior(prior: Any, size: int, name: str = "prior") -> None:
     if not isinstance(prior, Gaussian):
-        raise TypeError(f"prior must be a Gaussian(mean, cov), not {type(prior).__name__}")
+        raise TypeError(f"{name} must be a Gaussian(mean, cov), not {type(prior).__name__}")
     if len(prior.mean) != size:
-        raise ValueError(f"prior has shape {prior.mean.shape}, but the dynamics need ({size},)")
+        raise ValueError(f"{name} has shape {prior.mean.shape}, but the dynamics need ({size},)")
 
 
 def start_of(times: Array, start: float | None) -> float:
@@ -43,6 +43,7 @@ class Run:
     """Batches in time order, each with the engine of its sensor and the rows of its results.
 
     Where sensors share an engine, `turns` are called with each batch's index, before and after it.
+    `drift` is what slow errors have already done to the prior.
     """
 
     def __init__(
@@ -52,9 +53,10 @@ class Run:
         batches: Sequence[tuple[Engine, Batch]],
         progress: Progress | None = None,
         turns: tuple[Callable[[int], object], Callable[[int], object]] | None = None,
+        drift: Array | None = None,
     ) -> None:
         check_prior(prior, batches[0][0].layout.size)
-        self._prior = Belief(start_of(batches[0][1].times, start), prior.mean, prior.cov)
+        self._prior = Belief(start_of(batches[0][1].times, start), prior.mean, prior.cov, drift)
         self._progress, self._turns = progress, turns
         self._parts, step = [], 0
         for engine, batch in batches:

@@ -75,6 +75,9 @@ class Roster:
         post = self.guests.pop(key, None) or Post(sensor, self._paired(sensor))
         return self._kept(self.guests, key, post)  # type: ignore[no-any-return]
 
+    def channels(self, sensor: Any) -> int:
+        return len(self.post(sensor).pairing.covariance)
+
     def drop_unheard(self) -> None:
         """Forget a sensor whose first reading failed, since it may be mended before the next."""
         self.guests = {key: post for key, post in self.guests.items() if post.heard}
@@ -132,6 +135,15 @@ class Roster:
             if not post.heard:
                 self.trails[engine.channels] = {name: post.memory[name] for name in _WATCH}
             post.heard = True
+
+    def forget_surprises(self) -> None:
+        """They were those of a belief that has been given up."""
+        self.trails.clear()
+        for post in (self.own, *self.guests.values()):
+            if memory := self.saved(post)[0]:
+                self.restore(
+                    post, memory | {"streaks": 0 * memory["streaks"], "lost_since": 0}, None
+                )
 
     def saved(self, post: Post) -> tuple[Memory | None, Memory | None]:
         """Return what a reading may change: the sensor's memory, or the trail if it is new."""

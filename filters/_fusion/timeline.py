@@ -2,6 +2,8 @@
 
 import math
 from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING, Any
 
 from ssm.core.binding.describe import is_discrete
@@ -105,22 +107,45 @@ class Timeline:
         self._forget()
         return layout, row
 
-    def peek(self, entry: Entry) -> Row:
-        """Return the row that a reading would give, were it simply the next."""
-        count = len(self.history)
+    @contextmanager
+    def trying(self, items: Iterable[Measurement]) -> Iterator[Engine]:
+        """Take readings as if they simply came next, show the last one's engine, and undo them."""
+        history, count, roster = self.history, len(self.history), self.roster
+        kept = self.engine, self._bare, dict(roster.guests), dict(roster.trails)
         try:
-            return self._record(entry)
+            for item in items:
+                entry = entry_of(item)
+                if self._controlled and item.control is None:
+                    entry = covered(history, len(history), entry, self._discrete)[1][-1]
+                self._record(entry)
+                if len(history) > count + 2:  # The first undoes those after it too.
+                    del history[-2]
+                    self.steps -= 1
+            yield self.engine
         finally:
             self._rewind(count)
+            kept[0].belief = self.engine.belief
+            self.engine, self._bare, roster.guests, roster.trails = kept
+
+    def reset(self, belief: Belief) -> None:
+        """Go on from another belief. No reading before it is taken again."""
+        self.engine.belief, self._awaiting, self._bare = belief, 0, 0
+        self.history.clear()
+        self.roster.forget_surprises()
+
+    def models_as_at(self, entry: Entry) -> AbstractContextManager[None]:
+        """Turn the user's models back to when a reading was first taken."""
+        own = entry.item is None or entry.item.sensor is None
+        sensor = self.own.sensor if own else entry.item.sensor  # type: ignore[union-attr]
+        parts = [*users_parts(self._tracker.dynamics), *users_parts(sensor)]
+        return turned_back(parts, entry.moment.settings)
 
     def _record(self, entry: Entry) -> Row:
         """Take a reading next, and add it to the history."""
         item = entry.item or Measurement(entry.time, entry.reading)
         if not entry.moment:
             return self._apply(entry, item)
-        sensor = self.own.sensor if item.sensor is None else item.sensor
-        parts = [*users_parts(self._tracker.dynamics), *users_parts(sensor)]
-        with turned_back(parts, entry.moment.settings):
+        with self.models_as_at(entry):
             return self._apply(entry, item)
 
     def _apply(self, entry: Entry, item: Measurement) -> Row:
@@ -134,7 +159,7 @@ class Timeline:
             batch = from_measurement(
                 self._tracker, post.sensor, engine.channels, item, entry.control
             )
-        if edits := self._edits_for(post, engine):
+        if edits := self.edits_for(post, engine):
             edits.catch_up(entry.moment)
         if engine is not self.engine or math.isnan(belief.time):
             engine.belief = belief._replace(time=item.time) if math.isnan(belief.time) else belief
@@ -149,7 +174,7 @@ class Timeline:
         self.history.append(Entry(*entry[:6], before, moment, row.item(LOG_LIKELIHOOD)))
         return engine.layout, row
 
-    def _edits_for(self, post: Post, engine: Engine) -> Edits | None:
+    def edits_for(self, post: Post, engine: Engine) -> Edits | None:
         if post is self.roster.own:
             return self._edits
         if post.frozen and not self._follows:

@@ -1,5 +1,7 @@
 """A reading that says when and how it was taken."""
 
+from typing import Any
+
 import attrs
 from numpy.typing import ArrayLike
 
@@ -11,6 +13,7 @@ from ssm.core.support.checks import (
     flattened,
     frozen,
 )
+from ssm.core.support.dates import as_time
 from ssm.core.support.publishing import top_level
 from ssm.core.support.values import Value
 
@@ -26,8 +29,8 @@ class Measurement(Value):
 
     Parameters
     ----------
-    time : float
-        Seconds.
+    time : float or date
+        Seconds, or a date of any kind that `Filter.run` takes.
     reading : (m,) array_like
         NaN marks a missing channel.
     sensor : SensorModel, optional
@@ -43,7 +46,7 @@ class Measurement(Value):
         A vector for a sensor that declares one, such as a regressor or a landmark's position.
     """
 
-    time: float = attrs.field(converter=fields.number)
+    time: Any = attrs.field(converter=as_time)
     reading: Array = attrs.field(converter=_as_reading)
     sensor: SensorModel | None = None
     noise: Array | None = attrs.field(

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from ssm.core.gaussian import Gaussian
 from ssm.core.support import fields
 from ssm.core.support.checks import Array, as_array
+from ssm.core.support.dates import as_dates, holds_dates, spelled
 from ssm.core.support.publishing import top_level
 from ssm.core.support.values import Value, contents, trusted
 
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
 
 def _floats(value: ArrayLike, name: str = "") -> Array:
     return as_array(value, name).copy()
+
+
+def _times(value: Any, name: str = "") -> Any:
+    return as_dates(value) if holds_dates(value) else _floats(value, name)
 
 
 def _counts(value: ArrayLike, name: str = "") -> NDArray[np.int64]:
@@ -41,7 +46,7 @@ def _complete_surprises(result: Any, innovations: Array) -> None:
 class Step(Value):
     """One row of a `Track`, whose docstring describes the fields."""
 
-    time: float
+    time: Any
     mean: Array = attrs.field(eq=contents)
     cov: Array = attrs.field(eq=contents)
     innovation: Array = attrs.field(eq=contents)
@@ -72,7 +77,7 @@ class Step(Value):
         flagged = np.flatnonzero(self.outliers > 0.5).tolist()
         mean = np.array2string(self.mean, precision=4)
         locked = ", locked out" if self.locked_out else ""
-        return f"<Step at t={self.time:g}: mean {mean}, outliers {flagged}{locked}>"
+        return f"<Step at t={spelled(self.time)}: mean {mean}, outliers {flagged}{locked}>"
 
 
 @top_level
@@ -85,6 +90,7 @@ class Track(Value):
     Attributes
     ----------
     times : (T,) ndarray
+        Seconds; or the dates that were given, as a pandas Index if they came from pandas.
     means, covs : (T, n) and (T, n, n) ndarray
     innovations : (T, m) ndarray
         Reading minus prediction. NaN where the channel was missing.
@@ -111,7 +117,7 @@ class Track(Value):
         The state components that are angles.
     """
 
-    times: Array = attrs.field(converter=_floats)
+    times: Any = attrs.field(converter=_times)
     means: Array = attrs.field(converter=_floats)
     covs: Array = attrs.field(converter=_floats)
     innovations: Array = attrs.field(converter=_floats)
@@ -176,7 +182,7 @@ class Track(Value):
         return pd.DataFrame(columns, index=pd.Index(self.times, name="t"))
 
     def _arrays(self) -> dict[str, NDArray[Any]]:
-        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray) or k == "times"}
 
     def __len__(self) -> int:
         return len(self.times)
@@ -193,11 +199,13 @@ class Track(Value):
         learned = {name: values[index] for name, values in self.learned.items()}
         if np.ndim(rows["times"]):
             return trusted(Track, **rows, learned=learned, names=self.names, angles=self.angles)
+        time = rows.pop("times")
         cells = {
             name if name in attrs.fields_dict(Step) else name.removesuffix("s"): row
             for name, row in rows.items()
         }
         return Step(
+            time=float(time) if isinstance(time, float) else time,
             **{name: row if row.ndim else row.item() for name, row in cells.items()},
             learned={name: float(value) for name, value in learned.items()},
         )
@@ -205,7 +213,7 @@ class Track(Value):
     def __repr__(self) -> str:
         parts = [f"{len(self)} step{'s' * (len(self) != 1)} of ({', '.join(self.names)})"]
         if len(self):
-            parts[0] += f" from t={self.times[0]:g} to {self.times[-1]:g}"
+            parts[0] += f" from t={spelled(self.times[0])} to {spelled(self.times[-1])}"
             parts.append(f"{(self.outliers > 0.5).sum()} of {(~self.missing).sum()} values flagged")
         if capped := (~self.converged).sum():
             parts.append(f"{capped} steps not converged")

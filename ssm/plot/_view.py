@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from ssm.core.support.checks import Array, as_array, as_matrix
+from ssm.core.support.dates import holds_dates, seconds_of
 from ssm.core.track import Track
 from ssm.logs import LogTrack, Truth
 
@@ -43,6 +44,8 @@ def elapsed(result: Result, times: Array | None = None) -> tuple[Array, str]:
         raise TypeError(f"result must be a Track or a LogTrack, not {type(result).__name__}")
     if not len(result.times):
         raise ValueError("result has no steps, so there is nothing to draw")
+    if holds_dates(result.times):
+        return seconds_of(result.times), f"Time since {result.times[0]} (s)"
     times, first = result.times if times is None else times, result.times[0]
     if isinstance(result, LogTrack) and (result.log.clock.origin or result.log.clock.separator):
         return times - first, f"Time since {result.log.clock.stamps([first])[0]} (s)"

@@ -13,6 +13,7 @@ from ssm.core.errors import FilterError
 from ssm.core.gaussian import Gaussian
 from ssm.core.measurement import Measurement
 from ssm.core.support.checks import Array, check_count
+from ssm.core.support.dates import Time, Times
 from ssm.core.support.values import Value
 from ssm.filters import Filter, MixtureUpdate, StandardUpdate
 from ssm.study._surface import REACH, Cost, Shape, axes_of, shape_at
@@ -62,11 +63,13 @@ def fit(
     prior: Gaussian,
     readings: ArrayLike | Sequence[Measurement],
     *,
-    times: ArrayLike | None = None,
-    start: float | None = None,
+    times: Times | None = None,
+    start: Time | None = None,
     controls: ArrayLike | None = None,
     max_evaluations: int | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    contexts: ArrayLike | None = None,
+    noises: ArrayLike | None = None,
 ) -> Fit:
     """Find the parameters under which a record is most likely.
 
@@ -80,7 +83,7 @@ def fit(
         ``build(**parameters)`` returns a `Filter`.
     guess : mapping of str to float
         The parameters to estimate, and where to start.
-    prior, readings, times, start, controls
+    prior, readings, times, start, controls, contexts, noises
         As in `Filter.run`.
     max_evaluations : int, optional
         Runs of the filter that the search may take. By default 200 for each parameter.
@@ -98,6 +101,7 @@ def fit(
     limit = 200 * len(first) if max_evaluations is None else max_evaluations
     check_count(limit, "max_evaluations")
     reach = np.where(free, REACH, math.log(REACH))
+    rows: dict[str, Any] = {"controls": controls, "contexts": contexts, "noises": noises}
 
     def named(point: Array) -> dict[str, float]:
         return {
@@ -106,8 +110,7 @@ def fit(
 
     def misfit(point: Array) -> float:
         tracker = _with_likelihood(build(**named(point)))
-        track = tracker.run(prior, readings, times=times, start=start, controls=controls)
-        return -track.log_likelihood
+        return -tracker.run(prior, readings, times=times, start=start, **rows).log_likelihood
 
     def cost(point: Array) -> float:
         try:

@@ -126,7 +126,7 @@ def test_a_subclass_keeps_its_own_fields(kind):
         (lambda: Gaussian([10**400], 1), "mean must be a rectangular array"),
         (lambda: Gaussian([0, [1, 2]], 1), "mean must be a rectangular array"),
         (lambda: Measurement(np.nan, 1), "time must be finite"),
-        (lambda: Measurement(np.datetime64("2020"), 1), "give times in seconds"),
+        (lambda: Measurement(np.datetime64("NaT", "s"), 1), "time holds NaT"),
         (lambda: Measurement(0, [1, 2], noise=1), r"noise has shape \(1, 1\)"),
         (lambda: Measurement(0, 1, control=np.nan), "control must be finite"),
     ],

@@ -9,7 +9,7 @@ from ssm.logs import track_log
 from ssm.plot import plot_error, plot_faults, plot_residuals, plot_track, report
 from ssm.study import paper_scenario, simulate
 from tests import paper
-from tests.filters.catalog import UNIT, close, walk
+from tests.filters.catalog import UNIT, close, flight, room, walk
 from tests.logs.simulated import HALL, read, satellite_tables, tables
 
 GIVEN = {"sigma": 0.1, "accel": 0.1}
@@ -84,3 +84,10 @@ def test_what_cannot_be_drawn_is_refused(ax):
         plot_faults(np.zeros((3, 2)), ax=ax)
     with pytest.raises(ValueError, match="a map needs two"):
         plot_track(walk().run(UNIT, [1, 2]), ax=ax)
+
+
+def test_a_dated_track_is_drawn_against_the_time_since_its_first_date(ax):
+    prior, readings, times = flight(5)
+    dates = np.datetime64("2024-05-01T12:00") + np.round(1000 * times).astype("m8[ms]")
+    plot_residuals(room().run(prior, readings, times=dates), ax=ax)
+    assert ax.get_xlabel().startswith("Time since 2024-05-01T12:00") and ax.get_xlim()[1] < 2

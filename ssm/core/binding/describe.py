@@ -156,8 +156,10 @@ def needing_control(dynamics: Any, sensor: Any) -> str | None:
 
 def is_discrete(dynamics: Any) -> bool:
     """Whether a control acts the same in a step of any length: an increment, and not a rate."""
-    if not takes_control(dynamics):
-        return True
+    return not takes_control(dynamics) or ignores_dt(dynamics)
+
+
+def ignores_dt(dynamics: Any) -> bool:
     if is_built_in(dynamics, "propagate"):
         return bool(dynamics._discrete)
     function = getattr(dynamics.propagate, "__func__", None)

@@ -50,4 +50,6 @@ def contents(value: Any) -> Any:
     """Return a hashable stand-in by which arrays, and mappings of them, are compared."""
     if isinstance(value, dict):
         return tuple((name, contents(item)) for name, item in value.items())
+    if getattr(value, "ndim", 0) == 1 and value.dtype.kind in "mMO":  # Dates.
+        return tuple(value)
     return (value.shape, (value + 0.0).tobytes()) if isinstance(value, np.ndarray) else value
