@@ -69,7 +69,9 @@ class StackedDynamics(BuiltInDynamics):
         names: list[str] = []
         for number, (part, size) in enumerate(zip(self.parts, self._sizes, strict=True)):
             own = state_names(part, size)
-            names += [f"{name}_{number}" for name in own] if set(own) & set(names) else own
+            while set(own) & set(names):
+                own = tuple(f"{name}_{number}" for name in own)
+            names += own
         return tuple(names)
 
     @property

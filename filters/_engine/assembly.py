@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ssm.core.algebra.space import Space, new_space
-from ssm.core.binding.describe import wanted
+from ssm.core.binding.describe import has_control_noise, wanted
 from ssm.core.binding.methods import Evaluation, bind, is_built_in, new_evaluation
 from ssm.core.native import Hook, Indices, Matrix, python_hook
 from ssm.core.support.checks import Array
@@ -16,6 +16,7 @@ from .._conditioning.kalman import condition, new_gain
 from .._conditioning.observation import new_projection
 from .._conditioning.step import new_update_step
 from .._integrators.binding import new_transform, rebind
+from .._loop.control_noise import NoisyControl
 from .._loop.forward import Pipeline, Recovery
 from .._loop.lockout import Inflation, Watch, inflate
 from .._loop.observe import Observer, Reading, new_reading, new_screening, observe
@@ -75,7 +76,7 @@ class Assembly:
         self, tracker: "Filter", sensor: Any, pairing: Pairing, states: Space
     ) -> Pipeline:
         context, sensing = self.context, self.context.projection.sensing
-        motion = _new_motion(tracker, states, sensing.evaluation)
+        motion = self._new_motion(tracker, states, sensing.evaluation)
         reading = new_reading(pairing.covariance, context.width, sensing.evaluation.context)
         self._varying = self._new_varying(tracker, sensor, reading) if pairing.varies else None
         observer = Observer(
@@ -107,6 +108,24 @@ class Assembly:
                 inflation=inflation,
                 first_memory=Matrix.of(self.update.memory),
             ),
+        )
+
+    def _new_motion(self, tracker: "Filter", states: Space, like: Evaluation) -> Motion:
+        dynamics, integrator, size = tracker.dynamics, tracker.integrator, self.context.size
+        self._noisy = None
+        if has_control_noise(dynamics):
+            self._noisy = NoisyControl(integrator, dynamics, states, like)
+            moving = self._noisy.moving
+        else:
+            moving = new_transform(integrator, dynamics, "propagate", states, states, like=like)
+        noise = new_evaluation(size, size, size, like)
+        noise.dt = math.nan
+        return Motion(
+            moving=moving,
+            process_noise=bind(dynamics, "process_noise", noise),
+            noise=noise,
+            varies=bool(wanted(dynamics, "process_noise")),
+            weighted=Matrix(*moving.spread.array.shape),
         )
 
     def _new_varying(self, tracker: "Filter", sensor: Any, reading: Reading) -> Varying:
@@ -157,6 +176,8 @@ class Assembly:
         if dynamics is not None:
             rebind(motion.moving, dynamics, "propagate")
             motion.process_noise = bind(dynamics, "process_noise", motion.noise)
+            if self._noisy:
+                self._noisy.rebind()
 
     def _refitted(self, correct: Hook) -> Hook:
         """Wrap an update in the further linearisations asked for, and in the search."""
@@ -216,19 +237,4 @@ def _new_context(
         projection=new_projection(sensing, width),
         condition=Hook.to(condition, gain),
         gain=gain,
-    )
-
-
-def _new_motion(tracker: "Filter", states: Space, like: Evaluation) -> Motion:
-    dynamics = tracker.dynamics
-    moving = new_transform(tracker.integrator, dynamics, "propagate", states, states, like=like)
-    size = len(moving.mean.vector)
-    noise = new_evaluation(size, size, size, like)
-    noise.dt = math.nan
-    return Motion(
-        moving=moving,
-        process_noise=bind(dynamics, "process_noise", noise),
-        noise=noise,
-        varies=bool(wanted(dynamics, "process_noise")),
-        weighted=Matrix(*moving.spread.array.shape),
     )

@@ -46,16 +46,16 @@ def ignore_control() -> None:
     )
 
 
-def refuse_no_controls(dynamics: Any, sensor: Any) -> None:
+def refuse_no_controls(sensor: Any) -> None:
     """For a whole record without a control."""
-    if label := needing_control(dynamics, sensor):
+    if label := needing_control(sensor):
         raise ValueError(not_given(label, "control"))
 
 
 def as_controls(tracker: Any, controls: Any, times: Array) -> Array | None:
     if controls is None:
         if tracker._pool.has_users_parts and len(times):
-            refuse_no_controls(tracker.dynamics, tracker.sensor)
+            refuse_no_controls(tracker.sensor)
         return None
     rows = _one_a_reading(finite(controls, "controls"), "controls", len(times))
     check_control(tracker.dynamics, rows.shape[1], tracker.sensor)

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ssm.core.binding.describe import (
     channel_count,
+    check_control_noise,
     check_declarations,
     declared,
     fault_sources,
@@ -42,7 +43,8 @@ class Pairing(NamedTuple):
 
 def check_models(dynamics: Any, sensor: Any) -> None:
     require_methods(sensor, "sensor", "measure", "covariance")
-    check_declarations(dynamics, "propagate", "process_noise", "jacobian")
+    check_declarations(dynamics, "propagate", "process_noise", "control_noise", "jacobian")
+    check_control_noise(dynamics)
     check_declarations(sensor, "measure", "covariance", "jacobian")
 
 

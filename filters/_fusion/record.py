@@ -40,7 +40,7 @@ def process_measurements(
     if all(item.control is None for item in items):
         used = (tracker.sensor if item.sensor is None else item.sensor for item in items)
         for sensor in {type(sensor): sensor for sensor in used}.values():
-            refuse_no_controls(tracker.dynamics, sensor)
+            refuse_no_controls(sensor)
     items = sorted(items, key=lambda item: item.time)
     entries, numbers = in_order(items, tracker.sensor, is_discrete(tracker.dynamics))
     roster, listed = Roster(tracker, own), np.argsort(numbers).tolist()

@@ -59,6 +59,31 @@ def checked_rule(integrator: Any, size: int, width: int) -> tuple[Array, Array, 
     return points, weights, cov_weights
 
 
+def blank_transform(
+    evaluation: Evaluation, inputs: Space, outputs: Space, unit: Array, weights: Array
+) -> Transform:
+    """Allocate a transform whose hooks are still to be set."""
+    size, width = len(inputs.kinds.vector), len(outputs.kinds.vector)
+    rows, nothing = max(len(unit), 4 * size + 1), Hook.nothing()
+    return Transform(
+        integrate=nothing,
+        function=nothing,
+        evaluation=evaluation,
+        inputs=inputs,
+        outputs=outputs,
+        is_sensor=False,
+        unit=Matrix.of(unit),
+        weights=Matrix.of(weights),
+        weighted_unit=Matrix.of(weights[:, None] * unit),
+        mean=Matrix(1, size),
+        root=Matrix(size, size),
+        centre=Matrix(1, width),
+        spread=Matrix(rows, width).fill(np.zeros((len(unit), width))),
+        moves=Matrix(rows, size),
+        winding=nothing,
+    )
+
+
 def new_transform(
     integrator: Any,
     model: Any,
@@ -81,23 +106,10 @@ def new_transform(
     rows = max(len(unit), 4 * size + 1)
     winds = not (inputs.flat or outputs.flat) and (by_points or not by_kernel)
     evaluation = new_evaluation((1 + winds) * rows, size, width, like)
-    transform = Transform(
-        integrate=Hook.nothing(),
-        function=bind(model, method, evaluation),
-        evaluation=evaluation,
-        inputs=inputs,
-        outputs=outputs,
-        is_sensor=method == "measure",
-        unit=Matrix.of(unit),
-        weights=Matrix.of(weights),
-        weighted_unit=Matrix.of(weights[:, None] * unit),
-        mean=Matrix(1, size),
-        root=Matrix(size, size),
-        centre=Matrix(1, width),
-        spread=Matrix(rows, width).fill(np.zeros((len(unit), width))),
-        moves=Matrix(rows, size),
-        winding=Hook.to(wind, new_winding(rows, size, width)) if winds else Hook.nothing(),
-    )
+    transform = blank_transform(evaluation, inputs, outputs, unit, weights)
+    transform.function, transform.is_sensor = bind(model, method, evaluation), method == "measure"
+    if winds:
+        transform.winding = Hook.to(wind, new_winding(rows, size, width))
     if by_points:
         points = Points(mean_weights=Matrix.of(mean_weights), shift=Matrix(1, width))
         transform.integrate = Hook.to(sum_over_points, points)

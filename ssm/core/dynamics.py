@@ -19,6 +19,10 @@ class DynamicsModel(ABC):
     `time`, at the start of the step. For `process_noise` there are `time`, `control` and `state`,
     the mean before the step.
 
+    If the control is itself a noisy reading, add a method ``control_noise(dt)`` that returns its
+    covariance, (c, c). The integrator carries that through `propagate`, and Q is added as ever. It
+    may declare what `process_noise` may.
+
     `Linearized` uses a method ``jacobian(state, dt, control=None)``, (n,) → (n, n), if it exists.
 
     Attributes

@@ -13,14 +13,16 @@ from ssm.core.binding.describe import (
     channel_count,
     check_control,
     check_declarations,
+    control_noise_owner,
     declared,
     fault_sources,
+    has_control_noise,
     noise_of,
     reading_angles,
     values_of,
     wanted,
 )
-from ssm.core.binding.inputs import NO_INPUTS
+from ssm.core.binding.inputs import NO_INPUTS, Inputs
 from ssm.core.binding.methods import returned
 from ssm.core.errors import ModelError
 from ssm.core.gaussian import Gaussian, matrix_root
@@ -137,7 +139,7 @@ def as_seed(rng: Seed) -> int:
 def _draw(scenario: Scenario, seed: int, runs: Sequence[int]) -> list[Simulation]:
     sensor, initial = scenario.sensor, scenario.initial
     steps, size = len(scenario.times), len(initial.mean)
-    check_declarations(scenario.dynamics, "propagate", "process_noise")
+    check_declarations(scenario.dynamics, "propagate", "process_noise", "control_noise")
     check_declarations(sensor, "measure", "covariance")
     if scenario.controls is not None:
         check_control(scenario.dynamics, scenario.controls.shape[1], sensor)
@@ -147,7 +149,10 @@ def _draw(scenario: Scenario, seed: int, runs: Sequence[int]) -> list[Simulation
     rngs = [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[i])) for i in runs]
     means = [initial.mean + root @ rng.standard_normal(size) for rng in rngs]
     shocks = np.array([rng.standard_normal((steps, size)) for rng in rngs])
-    simulations, paths = [], _move(scenario, shocks, state_angles)
+    slips = None
+    if scenario.controls is not None and has_control_noise(scenario.dynamics):
+        slips = np.array([rng.standard_normal(scenario.controls.shape) for rng in rngs])
+    simulations, paths = [], _move(scenario, shocks, slips, state_angles)
     noises = [
         noise_of(sensor, "covariance", channels, 0.0, scenario._inputs(step))
         for step in range(steps if wanted(sensor, "covariance") else 0)
@@ -169,8 +174,11 @@ def _draw(scenario: Scenario, seed: int, runs: Sequence[int]) -> list[Simulation
     return simulations
 
 
-def _move(scenario: Scenario, shocks: Array, angles: Sequence[int]) -> Array:
-    """Turn unit normals, (B, T, n), into states. All runs share each call of the model."""
+def _move(scenario: Scenario, shocks: Array, slips: Array | None, angles: Sequence[int]) -> Array:
+    """Turn unit normals, (B, T, n), into states. All runs share each call of the model.
+
+    Only `slips`, the unit normals of a noisy control, take a call for each run.
+    """
     dynamics, size, roots = scenario.dynamics, shocks.shape[2], {}
     varies = wanted(dynamics, "process_noise")
     paths, states = np.empty_like(shocks), np.tile(scenario.initial.mean, (len(shocks), 1))
@@ -184,9 +192,22 @@ def _move(scenario: Scenario, shocks: Array, angles: Sequence[int]) -> Array:
                 roots[dt] = np.array([matrix_root(noise) for noise in noises])
             # Not a matrix product, whose rounding depends on how many runs there are.
             noise = (shocks[:, step, None] * roots[dt]).sum(axis=2)
-            states = values_of(dynamics, "propagate", states, size, dt, given) + noise
+            if slips is None:
+                states = values_of(dynamics, "propagate", states, size, dt, given) + noise
+            else:
+                pairs = zip(states, slips[:, step], strict=True)
+                states = np.array([_slip(dynamics, *pair, dt, given) for pair in pairs]) + noise
         paths[:, step] = normalized(states, angles)
     return paths
+
+
+def _slip(dynamics: Any, state: Array, slip: Array, dt: float, given: Inputs) -> Array:
+    """Move one state under the true control: that which the filter is told, plus its noise."""
+    owner, first, size = control_noise_owner(dynamics, len(state))
+    own = given._replace(state=state[first : first + size])
+    error = matrix_root(noise_of(owner, "control_noise", len(slip), dt, own)) @ slip
+    true = given._replace(control=error + np.asarray(given.control))
+    return np.array(values_of(dynamics, "propagate", state[None], len(state), dt, true)[0])
 
 
 def _measure(scenario: Scenario, paths: Array, channels: int) -> Array:

@@ -29,6 +29,12 @@ def new_space(size: int, angles: Sequence[int] = ()) -> Space:
     return Space(kinds=Indices.of(kinds), flat=not len(angles))
 
 
+def extended(space: Space, count: int) -> Space:
+    """Return the space with `count` plain components more."""
+    kinds = space.kinds.vector
+    return new_space(len(kinds) + count, np.flatnonzero(kinds == ANGLE).tolist())
+
+
 @kernel
 def restrict(space: Space, components: Indices, out: Space) -> None:
     """out = the space of some of the components."""

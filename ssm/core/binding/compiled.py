@@ -20,7 +20,7 @@ from ssm.core.support.checks import Array
 from ssm.core.support.publishing import top_level
 
 Model = TypeVar("Model", bound=type)
-_METHODS = ("propagate", "process_noise", "measure", "jacobian", "covariance")
+_METHODS = ("propagate", "process_noise", "control_noise", "measure", "jacobian", "covariance")
 _DECLARATIONS = ("angles", "names", "position", "common_offset")
 
 

@@ -141,11 +141,39 @@ def takes_control(dynamics: Any) -> bool:
     return "control" in wanted(dynamics, "propagate", "process_noise")
 
 
+def has_control_noise(dynamics: Any) -> bool:
+    return any(True for _ in _written(dynamics, "control_noise"))
+
+
+def check_control_noise(dynamics: Any) -> None:
+    owners = [type(owner).__name__ for owner, _ in _written(dynamics, "control_noise")]
+    if len(owners) > 1:
+        raise ValueError(
+            f"the parts {' and '.join(owners)} each have a control_noise, but they share one "
+            "control; keep it on one of them, and it reaches all"
+        )
+    moved = is_built_in(dynamics, "propagate") and dynamics._takes_control
+    if owners and not (moved or "control" in wanted(dynamics, "propagate")):
+        raise TypeError(
+            f"{owners[0]} has a control_noise, but propagate takes no control to carry it through"
+        )
+
+
+def control_noise_owner(dynamics: Any, size: int) -> tuple[Any, int, int]:
+    """Return the model or part that has a `control_noise`, its first component, and its size."""
+    if getattr(dynamics, "control_noise", None) is not None:
+        return dynamics, 0, size
+    sizes = [state_size(part) for part in dynamics.parts]
+    index = [has_control_noise(part) for part in dynamics.parts].index(True)
+    owner, first, size = control_noise_owner(dynamics.parts[index], sizes[index])
+    return owner, sum(sizes[:index]) + first, size
+
+
 def sees_control(sensor: Any) -> bool:
     return "control" in wanted(sensor, "measure", "covariance")
 
 
-def needing_control(dynamics: Any, sensor: Any) -> str | None:
+def needing_control(sensor: Any) -> str | None:
     """Name a sensor's method that would get no control, or a silent None, in a record with none."""
     for owner, method in _written(sensor, "measure", "covariance"):
         found = declaration(owner, method)
