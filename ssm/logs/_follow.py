@@ -25,6 +25,8 @@ from ssm.logs._reading.counters import periods
 from ssm.logs._reading.marks import EMPTY, FULL
 from ssm.logs._reading.names import matched, unknown
 from ssm.logs._reading.opened import Opened
+from ssm.logs._reading.pings import into_pings
+from ssm.logs._reading.plausible import span_of
 from ssm.logs._reading.points import stacked
 from ssm.logs._reading.readings import Reader
 from ssm.logs._reading.rows import Arrays, check_strays, groups, strays_note, without
@@ -33,6 +35,7 @@ from ssm.logs._wording import WARNING, option, shown
 _PATIENCE = 200  # Readings, after which a log that has given none is refused.
 _LATE = SECOND  # A row that is later than this shows that the clock went back.
 _COUNTED = 32  # Values in a row that never come back.
+_BACKLOG = 100  # More lines than wait in a pipe while the program starts.
 _MOST_NOTES = 1000
 
 
@@ -56,13 +59,11 @@ def follow_log(
 def _follow(opened: Opened) -> Iterator[Log]:
     with ExitStack() as stack:
         (reader,) = opened.open(opened.sources[0], stack)
-        if "value" not in reader.table.titles:
-            cause = "detections cannot be followed, since a ping is known only once it is over"
-            raise reader.table.error(None, cause, "Read the log whole")
         follower = _Follower(opened, reader)
         for chunk in reader.table.chunks:
             yield from follower.logs(chunk)
         follower.check(ended=True)
+        yield from follower.pings(None)
 
 
 class _Follower:
@@ -80,6 +81,8 @@ class _Follower:
         self._arrived = 0
         self._seen = self._kept = self._told = self._strays = 0
         self._runs: dict[int, int] = {}  # Rows of each value of a column that may name tags.
+        self._held: dict[str | None, Arrays] = {}  # Detections whose ping may not be over.
+        self._detected = 0
         self._said: set[str] = set()
         self._reason: Exception | None = None
 
@@ -88,10 +91,11 @@ class _Follower:
         rows = reader.parse(chunk, self._arrivals(chunk))
         self._seen += len(rows["t"])
         gaps = reader.gaps(rows)
-        if self._clock is None and not gaps["value"].all():
+        if self._clock is None and "value" in gaps and not gaps["value"].all():
             reader.drop_empty(rows, gaps)
         rows = without(rows, np.logical_or.reduce(list(gaps.values())))
-        rows = self._vetted(self._named(without(rows, self._marks(rows))))
+        rows = without(rows, self._marks(rows)) if "value" in rows else rows
+        rows = self._vetted(self._named(rows))
         self._kept += len(rows["t"])
         self.check(ended=False)
         if not len(rows["t"]):
@@ -108,8 +112,41 @@ class _Follower:
                 self._kept -= len(some)
             elif wanted is None or exact(wanted, [tag or ""]):
                 part = {name: rows[name][some] for name in rows}
-                part["t"] = self._onward(code, part)
-                yield self._log(ordered(part), tag, self._clock)
+                if "value" in part:
+                    part["t"] = self._onward(code, part)
+                    yield self._log(ordered(part), tag, self._clock)
+                else:
+                    self._hold(tag, part)
+        yield from self.pings(int(rows["t"].max()))
+
+    def _hold(self, tag: str | None, rows: Arrays) -> None:
+        before = self._held.get(tag, {name: column[:0] for name, column in rows.items()})
+        times = np.append(self._detected, rows["t"])
+        if (back := np.diff(times) < -_LATE).any():
+            cause = "these detections are not in the order of time"
+            raise self._table.error(rows["line"][back.argmax()], cause, "Read the log whole")
+        self._held[tag] = {name: np.append(before[name], rows[name]) for name in before}
+
+    def pings(self, now: int | None) -> Iterator[Log]:
+        """Yield the pings that are over, as a later detection or the end of the log shows."""
+        speed, self._detected = self._opened.options.speed, now or 0
+        for tag, held in list(self._held.items()):
+            assert self._survey and self._clock and speed
+            span, rows = span_of(self._survey.of(self._names)), ordered(held)
+            gaps = np.diff(rows["t"], append=np.iinfo(np.int64).max if now is None else now)
+            ends = np.flatnonzero(gaps > max(2 * span / speed * SECOND, _LATE))
+            count = int(ends[-1]) + 1 if len(ends) else 0
+            if (
+                len(gaps) - count > 16 * MAX_EPOCH_ROWS
+            ):  # They run into each other, and are refused.
+                count = len(gaps)
+            over = np.arange(len(gaps)) < count
+            self._held[tag] = without(rows, over)
+            if over.all():
+                del self._held[tag]
+            if count:
+                found, _ = into_pings(self._table, without(rows, ~over), span, speed)
+                yield self._log(ordered(found), tag, self._clock)
 
     def check(self, *, ended: bool) -> None:
         """Refuse a log that gives no readings, in place of waiting for ever."""
@@ -143,7 +180,7 @@ class _Follower:
             return None
         now, before = self._start + time.monotonic_ns(), chunk.ticks[-1] - chunk.ticks
         count = int(before[0]) + 1
-        if count > MAX_EPOCH_ROWS:
+        if count > _BACKLOG:
             self._table.notes.append(
                 f"{WARNING}many lines came at once, so the times at which they arrive say little. "
                 f"Give their rate, as in {option('rate', 10)}."

@@ -1,5 +1,6 @@
 """The sample of each form, read whole, followed, and damaged."""
 
+import contextlib
 import gzip
 import io
 from pathlib import Path
@@ -72,9 +73,7 @@ class Trickle(io.BytesIO):
         return super().read(37)
 
 
-@pytest.mark.parametrize(
-    "form", sorted(set(FORMS) - {"acoustic_detections", "rostopic_per_anchor"})
-)
+@pytest.mark.parametrize("form", sorted(set(FORMS) - {"rostopic_per_anchor"}))
 def test_following_gives_the_same_readings(form):
     (path,), anchors = files(form)
 
@@ -140,6 +139,15 @@ def test_damage_gives_logs_or_a_log_error(form, damage, in_anchors):
         assert str(error).endswith(".")
     else:
         assert all(len(each.times) and (np.diff(each.times) >= 0).all() for each in logs.values())
+
+
+@settings(max_examples=100, derandomize=True, deadline=None)
+@given(st.sampled_from(FORMS), DAMAGE)
+def test_damage_on_a_pipe_gives_logs_or_a_log_error(form, damage):
+    (log, *_), anchors = files(form)
+    pipe = Trickle(damaged(log.read_bytes(), damage).getvalue())
+    with contextlib.suppress(LogError):
+        assert all(len(each.times) for each in follow_log(pipe, anchors, **OPTIONS.get(form, {})))
 
 
 @pytest.mark.parametrize("form", ["dwm1001_les", "makerfabs_json"])
