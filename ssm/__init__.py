@@ -10,6 +10,7 @@ if not _os.path.isdir(_os.path.join(__path__[0], "filters")):
 
 if _typing.TYPE_CHECKING:
     from ssm.core.binding.compiled import compiled
+    from ssm.core.continuous import ContinuousDynamics
     from ssm.core.dynamics import DynamicsModel
     from ssm.core.errors import FilterError, ModelError
     from ssm.core.gaussian import Gaussian
@@ -25,6 +26,7 @@ if _typing.TYPE_CHECKING:
     from ssm.filters import Filter, Stream
 
 __all__ = [
+    "ContinuousDynamics",
     "Correction",
     "DynamicsModel",
     "Filter",
@@ -64,6 +66,7 @@ _HOMES = (
     "core.integrator",
     "core.update",
     "core.binding.compiled",
+    "core.continuous",
     "filters",
 )
 

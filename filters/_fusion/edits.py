@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ssm.core.binding.compiled import compiled_attributes
+from ssm.core.binding.inputs import is_solved
 from ssm.core.binding.methods import is_built_in
 from ssm.core.binding.ownership import users_parts
 from ssm.core.binding.snapshot import by_value
@@ -33,17 +34,26 @@ class Moment(NamedTuple):
 
 
 class _Attributes:
-    """Those that compiled methods hold copies of."""
+    """Those that compiled methods hold copies of, and noise densities."""
 
     def __init__(self, parts: list[Any]) -> None:
         self._read = [(part, name) for part in parts for name in compiled_attributes(part)]
+        self._solved = [part for part in parts if is_solved(part, "process_noise")]
         self._values: list[Any] = []
         self.changed()
 
     def changed(self) -> bool:
         before = self._values
         self._values = [by_value(getattr(part, name, None)) for part, name in self._read]
+        self._values += map(_density, self._solved)
         return self._values != before
+
+
+def _density(part: Any) -> Any:
+    try:
+        return by_value(np.array(part.noise_density(), float))
+    except Exception:  # The next step reports it properly.
+        return None
 
 
 class Edits:

@@ -13,6 +13,7 @@ from ssm.core.binding.describe import (
     state_names,
     state_size,
 )
+from ssm.core.binding.inputs import Inputs, is_solved
 from ssm.core.binding.methods import covariance_from, returned
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.gaussian import Gaussian, matrix_root
@@ -25,6 +26,8 @@ from ssm.testing._steps import Stepper, check_coupling, check_short_steps, check
 from ssm.testing._strategies import generators
 
 _SHARES_OF_DT = [1.0, 0.37, 0.05, 1e-3]
+_SOLVER = 1e-5
+"""The rows of a `ContinuousDynamics` share their substeps, so each alone differs a little."""
 _SEED = 2**32
 """Beyond the examples' seeds, so that the last checks meet new states."""
 
@@ -65,6 +68,8 @@ def check_dynamics(
     if not 0 < dt < np.inf:
         raise ValueError(f"dt must be positive, not {dt}")
     _check_tolerance(tolerance)
+    if is_solved(dynamics, "propagate"):
+        tolerance = max(tolerance, _SOLVER)
     push = () if control is None else (as_vector(control, "control"),)
     owner, unused = type(dynamics).__name__, copy_of(dynamics)
     with as_failures():
@@ -90,10 +95,11 @@ def check_dynamics(
     for_all(examples, test, states=_batches(region), dt=steps)
     rng = np.random.default_rng(_SEED)
     near = _draw(region, 16, rng)
+    typical = Inputs(0.0, *push)._replace(state=region.mean)
     stepper = Stepper(
         owner,
         move=lambda rows, step: subject(rows, step, *push),
-        noise=lambda step: covariance_from(dynamics, "process_noise", step),
+        noise=lambda step: covariance_from(dynamics, "process_noise", step, given=typical),
         states=near[:8],
         nudges=np.maximum(0.01 * region.std, 1e-9 * np.abs(region.mean) + 1e-9),
         angles=angles,

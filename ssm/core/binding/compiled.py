@@ -9,7 +9,7 @@ import numpy as np
 
 from ssm.core.binding.adapter import Form, compile_method
 from ssm.core.binding.describe import has_own_sources
-from ssm.core.binding.inputs import NOISES, Declaration, declaration, declaration_of
+from ssm.core.binding.inputs import NOISES, Declaration, declaration, declaration_of, is_solved
 from ssm.core.binding.methods import Evaluation
 from ssm.core.binding.noise_check import checked_noise
 from ssm.core.binding.refusals import explained
@@ -20,7 +20,15 @@ from ssm.core.support.checks import Array
 from ssm.core.support.publishing import top_level
 
 Model = TypeVar("Model", bound=type)
-_METHODS = ("propagate", "process_noise", "control_noise", "measure", "jacobian", "covariance")
+_METHODS = (
+    "propagate",
+    "derivative",
+    "process_noise",
+    "control_noise",
+    "measure",
+    "jacobian",
+    "covariance",
+)
 _DECLARATIONS = ("angles", "names", "position", "common_offset")
 
 
@@ -37,11 +45,15 @@ def compiled(model: Model) -> Model:
     A method's first result is compared with Python's. An index out of range, or an integer beyond
     64 bits, is an error on any step.
     """
-    if not inspect.isclass(model) or not {"propagate", "measure"} & set(vars(model)):
-        raise TypeError("compiled decorates a class that itself defines propagate or measure")
+    if not inspect.isclass(model) or not {"propagate", "derivative", "measure"} & set(vars(model)):
+        raise TypeError(
+            "compiled decorates a class that itself defines propagate or measure, or derivative"
+        )
     for name in _METHODS:
         if not inspect.isfunction(method := vars(model).get(name)):
             continue
+        if name == "derivative" and not hasattr(model, "noise_density"):
+            continue  # It is a helper of the model's own.
         if name != "covariance" or declaration_of(method, name).names:  # Else it is asked once.
             vars(method)["_compiler"] = _bind_compiled
     return model
@@ -49,6 +61,8 @@ def compiled(model: Model) -> Model:
 
 def is_compiled(model: Any) -> bool:
     """Whether the method that a step calls most runs without Python."""
+    if is_solved(model, "propagate"):
+        return hasattr(model.derivative, "_compiler")
     return hasattr(
         getattr(model, "propagate", None) or getattr(model, "measure", None), "_compiler"
     )
@@ -62,7 +76,7 @@ def compiled_attributes(model: Any) -> set[str]:
 
 def inputs_of(model: Any) -> tuple[Any, ...] | None:
     """Return all that a filter keeps of a user's dynamics or sensor, by value; else None."""
-    methods = [method for name in _METHODS if (method := getattr(model, name, None))]
+    methods = [method for name in _METHODS if callable(method := getattr(model, name, None))]
     if not (hasattr(model, "propagate") or hasattr(model, "measure")):
         return None
     # These run in Python and may read anything, so they are known by their results.
@@ -73,6 +87,7 @@ def inputs_of(model: Any) -> tuple[Any, ...] | None:
             for name, fixed in asked.items()
             if hasattr(model, name) and not declaration(model, name).names
         ]
+        answers += [np.array(model.noise_density())] if is_solved(model, "process_noise") else []
         answers += [np.array(model.fault_sources())] if has_own_sources(model) else []
     except Exception:  # Building an engine afresh reports it properly.
         return None

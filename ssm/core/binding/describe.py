@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm.core.binding.inputs import Inputs, check_declaration, declaration
+from ssm.core.binding.inputs import Inputs, check_declaration, declaration, is_solved
 from ssm.core.binding.methods import (
     CONTROL_LIMIT,
     call_model,
@@ -57,12 +57,16 @@ def size_is_open(dynamics: Any) -> bool:
     """Whether the size of the state is best taken from the prior, since Q needs a real step."""
     if is_built_in(dynamics, "process_noise") or is_built_in(dynamics, "propagate"):
         return False
+    if is_solved(dynamics, "process_noise"):
+        return False
     return bool(wanted(dynamics, "process_noise")) and not len(getattr(dynamics, "names", ()))
 
 
 def state_size(dynamics: Any, prior_size: int | None = None) -> int:
     if is_built_in(dynamics, "process_noise"):
         return int(dynamics._size)
+    if is_solved(dynamics, "process_noise"):
+        return len(covariance_from(dynamics, "noise_density"))
     if size_is_open(dynamics):
         return prior_size or probed_size(dynamics)
     if wanted(dynamics, "process_noise"):
@@ -214,8 +218,9 @@ def check_control(dynamics: Any, size: int, *sensors: Any) -> None:
     elif is_built_in(dynamics, "propagate"):
         dynamics._check_control(size)
     else:
+        method = "derivative" if is_solved(dynamics, "propagate") else "propagate"
         raise ValueError(
-            f"control was given, but {type(dynamics).__name__}.propagate has no parameter for it"
+            f"control was given, but {type(dynamics).__name__}.{method} has no parameter for it"
         )
 
 

@@ -22,6 +22,8 @@ NOISES = ("process_noise", "control_noise", "covariance")
 """The methods that return a covariance, and take no rows of states."""
 _FORMS = {
     "propagate": (2, ("control", "time")),
+    "derivative": (1, ("control", "time")),
+    "noise_density": (0, ()),
     "process_noise": (1, ("state", "control", "time")),
     "control_noise": (1, ("state", "control", "time")),
     "measure": (1, ("control", "time", "context")),
@@ -43,7 +45,7 @@ class Declaration(NamedTuple):
     """Those of the names that have a default, and `usual` those whose default is not None."""
     usual: tuple[str, ...] = ()
     third: bool = False
-    """Set if the control follows the states and dt, where it may have any name."""
+    """Set if the control follows the fixed arguments, where it may have any name."""
     refused: tuple[str, ...] = ()
     """Parameters that nothing would ever be passed to."""
 
@@ -55,8 +57,16 @@ def _role(model: Any, method: str) -> str:
     return "propagate" if hasattr(model, "propagate") else "measure"
 
 
+def is_solved(model: Any, method: str) -> bool:
+    """Whether the method is the one that `ContinuousDynamics` makes of a derivative."""
+    return hasattr(getattr(model, method, None), "_solver")
+
+
 def declaration(model: Any, method: str) -> Declaration:
     bound = getattr(model, method)
+    if is_solved(model, method):
+        own, more = declaration(model, "derivative"), ("state",) * (method != "propagate")
+        return Declaration(_FORMS[method][0], more + own.names, own.optional, own.usual)
     if inspect.ismethod(bound) and inspect.isfunction(bound.__func__):
         return declaration_of(bound.__func__, _role(model, method))
     return _read(bound, _role(model, method), 0)
@@ -77,7 +87,7 @@ def _read(function: Any, role: str, skipped: int) -> Declaration:
     placed = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD][skipped + fixed :]
     extras = {p.name: p for p in (*placed, *(p for p in parameters if p.kind == p.KEYWORD_ONLY))}
     third = False
-    if role == "propagate" and placed:
+    if role in ("propagate", "derivative") and placed:
         first = placed[0].name
         if third := first == "control" or not (first in Inputs._fields or "control" in extras):
             extras["control"] = extras.pop(first)
@@ -98,10 +108,12 @@ def _read(function: Any, role: str, skipped: int) -> Declaration:
 
 
 def check_declaration(model: Any, method: str) -> None:
+    for own in ("derivative", "noise_density") if is_solved(model, method) else ():
+        check_declaration(model, own)
     for name in declaration(model, method).refused:
         raise TypeError(
             f"{type(model).__name__}.{method} declares {name}, which it is never given; "
-            f"it may declare {', '.join(_FORMS[_role(model, method)][1])}"
+            f"it may declare {', '.join(_FORMS[_role(model, method)][1]) or 'nothing'}"
         )
 
 

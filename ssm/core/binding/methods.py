@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm.core.binding.inputs import NO_INPUTS, NOISES, Inputs, arguments, declaration
+from ssm.core.binding.inputs import NO_INPUTS, NOISES, Inputs, arguments, declaration, is_solved
 from ssm.core.errors import ModelError
 from ssm.core.native import Hook, Matrix, Struct, python_hook
 from ssm.core.support.checks import Array, as_array, as_covariance
@@ -84,6 +84,9 @@ def bind(model: Any, method: str, evaluation: Evaluation) -> Hook:
     if is_built_in(model, method):
         hook: Hook = model._hook(method, evaluation)
         return hook
+    if is_solved(model, method):
+        solver: Hook = getattr(model, method)._solver(model, method, evaluation)
+        return solver
     in_python = _python_call(model, method, evaluation)
     compiler = getattr(getattr(model, method), "_compiler", None)
     return compiler(model, method, evaluation, in_python) if compiler else python_hook(in_python)

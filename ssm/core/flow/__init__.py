@@ -1,0 +1,1 @@
+"""Solving the differential equation of a `ContinuousDynamics`, for its states and its noise."""

@@ -1,0 +1,100 @@
+"""The hooks of `propagate` and `process_noise`, made from that of `derivative`."""
+
+from typing import Any
+
+import numpy as np
+
+from ssm.core.binding.inputs import Inputs, arguments, declaration
+from ssm.core.binding.methods import (
+    Evaluation,
+    bind,
+    call_user,
+    covariance_from,
+    inputs_in,
+    new_evaluation,
+    returned,
+    set_inputs,
+)
+from ssm.core.errors import ModelError
+from ssm.core.flow.motion import judge_states, move, new_travel
+from ssm.core.flow.noise import Gathering, gather, judge_noise, new_diffusion, noise_slope
+from ssm.core.flow.stepping import new_solver
+from ssm.core.native import Hook, python_hook
+from ssm.core.support.checks import Array
+
+
+def _in_python(model: Any, job: Evaluation) -> Hook:
+    """Unlike other methods, this one may fail, if it is at a state that the solver only tries."""
+    name, declared = f"{type(model).__name__}.derivative", declaration(model, "derivative")
+    repeatable = False
+
+    def result() -> Any:
+        placed, keywords = arguments(name, declared, inputs_in(job)) if declared.names else ((), {})
+        with np.errstate(all="ignore"):
+            return call_user(model, "derivative", job.states.array.copy(), *placed, **keywords)
+
+    def run() -> None:
+        nonlocal repeatable
+        shape = job.states.array.shape
+        try:
+            values = result()
+        except ModelError as error:
+            if not (job.dt and isinstance(error.__cause__, ArithmeticError | ValueError)):
+                raise
+            values = np.full(shape, np.nan)
+        if not (type(values) is np.ndarray and values.shape == shape and values.dtype == float):
+            returned(np.nan_to_num(values), shape, name)
+        job.values.fill(values)
+        if not repeatable and not np.allclose(job.values.array, result(), 1e-12, 0, equal_nan=True):
+            raise ModelError(
+                f"{name} gave two answers for the same input. It must not draw random numbers: "
+                "noise belongs in noise_density"
+            )
+        repeatable = True
+
+    return python_hook(run)
+
+
+def bind_flow(model: Any, method: str, evaluation: Evaluation, plain: bool = False) -> Hook:
+    """With `plain`, even a compiled derivative runs in Python."""
+    if len(getattr(model, "rotations", ())):
+        raise TypeError(
+            f"{type(model).__name__} has rotations, which do not add as a derivative's steps do; "
+            "write it as a DynamicsModel, whose propagate composes them"
+        )
+    rows, size = evaluation.states.array.shape
+    job = new_evaluation(rows if method == "propagate" else 2 * size + 1, size, size, evaluation)
+    compiled = hasattr(model.derivative, "_compiler") and not plain
+    derivative = bind(model, "derivative", job) if compiled else _in_python(model, job)
+    forced = "time" in declaration(model, "derivative").names
+    if method == "propagate":
+        judge = Hook.to(judge_states, new_travel(size))
+        return Hook.to(move, new_solver(derivative, job, judge, forced))
+    diffusion = new_diffusion(derivative, job, size)
+    density = diffusion.density
+
+    def prepare() -> None:
+        name = f"{type(model).__name__}.noise_density"
+        density.fill(returned(covariance_from(model, "noise_density"), (size, size), name))
+
+    slope, judge = Hook.to(noise_slope, diffusion), Hook.to(judge_noise, diffusion)
+    solver = new_solver(slope, new_evaluation(size + 1, size, size), judge, forced)
+    return Hook.to(
+        gather, Gathering(solver=solver, diffusion=diffusion, prepare=python_hook(prepare))
+    )
+
+
+def solved(model: Any, method: str, states: Array, dt: float, given: Inputs) -> Array:
+    """Run `propagate` or `process_noise` from Python."""
+    size = states.shape[1]
+    evaluation = new_evaluation(max(len(states), size), size, size)
+    hook = bind_flow(model, method, evaluation, plain=True)
+    evaluation.states.fill(states)
+    evaluation.dt = dt
+    set_inputs(evaluation, given)
+    try:
+        hook.run(evaluation)
+    except ModelError as error:
+        message = str(error).replace("{dynamics}", type(model).__name__)
+        raise ModelError(message) from error.__cause__
+    return evaluation.values.array.copy()
