@@ -1,8 +1,10 @@
 """Dynamics given as matrices."""
 
 import attrs
+import numpy as np
 
 from ssm.core.binding.affine import affine_hook, constant_hook
+from ssm.core.binding.describe import check_rotations
 from ssm.core.binding.methods import Evaluation
 from ssm.core.native import Hook
 from ssm.core.support import fields
@@ -25,6 +27,8 @@ class LinearDynamics(BuiltInDynamics):
         B.
     angles : sequence of int
         The components that are angles in radians.
+    rotations : sequence of int
+        Where each rotation vector starts. F and B must leave those as they are.
     """
 
     transition: Array = attrs.field(converter=fields.matrix)
@@ -33,6 +37,7 @@ class LinearDynamics(BuiltInDynamics):
         converter=fields.optional_matrix, default=None, kw_only=True
     )
     angles: tuple[int, ...] = attrs.field(converter=fields.indices, default=(), kw_only=True)
+    rotations: tuple[int, ...] = attrs.field(converter=fields.indices, default=(), kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         size = self._size
@@ -45,6 +50,14 @@ class LinearDynamics(BuiltInDynamics):
             raise ValueError(f"control has shape {self.control.shape}, but must have ({size}, c)")
         if max(self.angles, default=0) >= size:
             raise ValueError(f"angles is {self.angles}, but the state has {size} components")
+        check_rotations(self.rotations, self.angles, size, "rotations")
+        rows = [first + k for first in self.rotations for k in range(3)]
+        pushed = self.control is not None and self.control[rows].any()
+        if pushed or (self.transition[rows] != np.eye(size)[rows]).any():
+            raise ValueError(
+                "transition and control must leave the rotations as they are, since rotation "
+                "vectors do not add; to turn one, write a DynamicsModel"
+            )
 
     @property
     def _size(self) -> int:

@@ -7,6 +7,7 @@ import attrs
 from ssm.core.binding.describe import (
     check_control,
     declared,
+    declared_rotations,
     is_discrete,
     require_methods,
     state_names,
@@ -59,6 +60,12 @@ class StackedDynamics(BuiltInDynamics):
     @property
     def angles(self) -> tuple[int, ...]:
         return tuple(index for indices in self._shifted("angles") for index in indices)
+
+    @property
+    def rotations(self) -> tuple[int, ...]:
+        for part, size in zip(self.parts, self._sizes, strict=True):
+            declared_rotations(part, size)  # None may reach into the next part.
+        return tuple(index for indices in self._shifted("rotations") for index in indices)
 
     @property
     def position(self) -> tuple[int, ...]:

@@ -139,6 +139,7 @@ class AnchoredSensor(BuiltInSensor):
             i for i, name in enumerate(names) if name[:1] == "v" and name[1:].lstrip("_") in names
         ]
         others = {*rates, *np.ravel(getattr(dynamics, "angles", ())).tolist()}
+        others |= {at + k for at in np.ravel(getattr(dynamics, "rotations", ())) for k in range(3)}
         for read, place in zip(self._position, places, strict=True):
             if read != place and (place is not None or read in others):
                 what = f"its {names[read]}" if read < len(names) else "no position"

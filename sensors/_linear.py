@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from ssm.core.binding.affine import affine_hook, replace_matrix
+from ssm.core.binding.describe import check_rotations
 from ssm.core.binding.methods import Evaluation, is_built_in
 from ssm.core.native import Hook
 from ssm.core.support import fields
@@ -27,11 +28,14 @@ class LinearSensor(BuiltInSensor):
     angles : sequence of int
         The channels that are angles in radians. A channel that simply copies an angle of the
         state need not be listed.
+    rotations : sequence of int
+        Where each rotation vector starts. Nor need three channels that copy one of the state.
     """
 
     matrix: Array = attrs.field(converter=fields.matrix)
     noise: Array = attrs.field(converter=fields.covariance)
     angles: tuple[int, ...] = attrs.field(converter=fields.indices, default=(), kw_only=True)
+    rotations: tuple[int, ...] = attrs.field(converter=fields.indices, default=(), kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         size = self._channels
@@ -42,6 +46,8 @@ class LinearSensor(BuiltInSensor):
             )
         if max(self.angles, default=0) >= size:
             raise ValueError(f"angles is {self.angles}, but there are {size} channels")
+        if self.rotations:
+            check_rotations(self.rotations, self.angles, size, "rotations")
 
     @property
     def _channels(self) -> int:
@@ -55,11 +61,27 @@ class LinearSensor(BuiltInSensor):
         alone = np.count_nonzero(self.matrix, axis=1) == 1
         return list(map(int, np.flatnonzero(copies & alone & is_built_in(self, "measure"))))
 
-    def _form(self, state_angles: tuple[int, ...]) -> Any:
+    def _rotations_given(self, state_rotations: tuple[int, ...]) -> list[int]:
+        """A negated copy is a rotation too: the inverse."""
+        return [
+            row
+            for first in (state_rotations if is_built_in(self, "measure") else ())
+            for row in map(int, np.flatnonzero(np.abs(self.matrix[:, first]) == 1))
+            if np.array_equal(
+                self.matrix[row : row + 3] * self.matrix[row, first],
+                np.eye(3, self.matrix.shape[1], first),
+            )
+        ]
+
+    def _form(self, state_angles: tuple[int, ...], state_rotations: tuple[int, ...]) -> Any:
         """Equal for sensors that declare the same but for R; None if that is not known."""
         if type(self) is not LinearSensor:
             return None
-        return self.matrix.shape, self.angles, *(state_angles and self._angles_given(state_angles))
+        if max((*state_angles, *state_rotations), default=0) >= self.matrix.shape[1]:
+            return None
+        angles = state_angles and tuple(self._angles_given(state_angles))
+        rotations = state_rotations and tuple(self._rotations_given(state_rotations))
+        return self.matrix.shape, self.angles, self.rotations, angles, rotations
 
     def _take_over(self, hook: Hook) -> bool:
         """Reuse the hook of another sensor of this class and shape, and return whether it could."""

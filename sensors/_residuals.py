@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssm.core.algebra.space import difference
-from ssm.core.binding.describe import channel_count, require_methods
+from ssm.core.binding.describe import channel_count, declared_rotations, require_methods
 from ssm.core.binding.methods import as_states, call_model, is_built_in, returned
 from ssm.core.sensor import SensorModel
 from ssm.core.sparse import SparseReadings, as_sparse
@@ -32,6 +32,8 @@ def residuals(
     readings, states = as_sparse(readings, channels), as_states(states)
     if len(states) != len(readings):
         raise ValueError(f"states has {len(states)} rows, but readings has {len(readings)}")
+    if rotations := declared_rotations(sensor, channels):
+        return _with_rotations(sensor, channels, rotations, readings, states)
     gaps = readings.values.copy()
     size = max(_CELLS // channels, 1) if readings.anchors is None else max(512 // gaps.shape[1], 1)
     for first in range(0, len(gaps), size):
@@ -43,6 +45,22 @@ def residuals(
         usable = np.where(np.isfinite(gaps), gaps, np.nan)
         heard = ~np.isnan(usable).all(axis=1)
         gaps[heard] -= np.nanmedian(usable[heard], axis=1, keepdims=True)
+    return gaps
+
+
+def _with_rotations(
+    sensor: Any, count: int, rotations: tuple[int, ...], readings: SparseReadings, states: Array
+) -> Array:
+    """A rotation's channels are subtracted together, so the slots are first put in their places."""
+    if readings.anchors is not None:
+        require_anchors(sensor)
+    rows, slots = np.nonzero(~np.isnan(readings.values))
+    places, full = (rows, readings.channels[rows, slots]), np.full((len(states), count), np.nan)
+    full[places] = readings.values[rows, slots]
+    values = call_model(sensor, "measure", states.copy())
+    values = returned(values, full.shape, f"{type(sensor).__name__}.measure")
+    gaps = np.full(readings.values.shape, np.nan)
+    gaps[rows, slots] = difference(full, values, getattr(sensor, "angles", ()), rotations)[places]
     return gaps
 
 

@@ -11,6 +11,7 @@ from ssm.core.binding.describe import (
     fault_sources,
     nominal_covariance,
     reading_angles,
+    reading_rotations,
     require_methods,
     wanted,
 )
@@ -84,12 +85,22 @@ class StackedSensor(BuiltInSensor):
     def angles(self) -> tuple[int, ...]:
         return self._angles_given(())
 
+    @property
+    def rotations(self) -> tuple[int, ...]:
+        return self._rotations_given(())
+
     def _angles_given(self, state_angles: tuple[int, ...]) -> tuple[int, ...]:
+        return self._shifted(reading_angles, state_angles)
+
+    def _rotations_given(self, state_rotations: tuple[int, ...]) -> tuple[int, ...]:
+        return self._shifted(reading_rotations, state_rotations)
+
+    def _shifted(self, find: Any, of_state: tuple[int, ...]) -> tuple[int, ...]:
         widths = self._widths
         return tuple(
             end - width + channel
             for part, width, end in zip(self.parts, widths, accumulate(widths), strict=True)
-            for channel in reading_angles(part, width, state_angles)
+            for channel in find(part, width, of_state)
         )
 
     def _check_state(self, size: int, dynamics: Any = None) -> None:

@@ -22,6 +22,7 @@ from .._loop.lockout import Inflation, Watch, inflate
 from .._loop.observe import Observer, Reading, new_reading, new_screening, observe
 from .._loop.predict import Forecast, Motion, new_estimate, predict
 from .._loop.relinearize import new_refit, relinearize
+from .._loop.rotations import Recentring, correct_and_recentre, keep_rotations_whole
 from .._loop.search import HOPELESS, WIDE, Extent, Search, locate, search_if_lost
 from .._loop.varying import Varying, renew_noise
 from .._slow.binding import slow_effects
@@ -42,7 +43,7 @@ class Assembly:
 
     def __init__(self, tracker: "Filter", sensor: Any, pairing: Pairing, width: int) -> None:
         size, channels = len(pairing.names), len(pairing.covariance)
-        states = new_space(size, pairing.state_angles)
+        states = new_space(size, pairing.state_angles, pairing.state_rotations)
         self._passes, self._recovers = tracker.relinearize, tracker.recover
         self.context = _new_context(tracker, sensor, pairing, states, width)
         self.forecast = Forecast(belief=new_estimate(size), prediction=new_estimate(size))
@@ -61,7 +62,9 @@ class Assembly:
         faults = (pairing.sources.shape[1] if columns else 0, columns)
         self.context.step.decisions.faults.fill(np.zeros(faults[1]))
         learned = list(self.update.learned)
-        self.layout = Layout(pairing.names, pairing.state_angles, width, faults, learned)
+        self.layout = Layout(
+            pairing.names, pairing.state_angles, pairing.state_rotations, width, faults, learned
+        )
 
     def _bind_update(self, update: Any) -> None:
         self.python = None if is_built_in(update, "correct") else PythonUpdate(update, self.context)
@@ -79,10 +82,12 @@ class Assembly:
         motion = self._new_motion(tracker, states, sensing.evaluation)
         reading = new_reading(pairing.covariance, context.width, sensing.evaluation.context)
         self._varying = self._new_varying(tracker, sensor, reading) if pairing.varies else None
+        grouped = sensing.outputs.rotates
         observer = Observer(
             prediction=self.forecast.prediction,
             reading=reading,
             renew_noise=Hook.to(renew_noise, self._varying) if self._varying else Hook.nothing(),
+            group_channels=Hook.to(keep_rotations_whole) if grouped else Hook.nothing(),
             robust=getattr(tracker.update, "_robust", True),
             common_offset=pairing.common_offset,
             projection=context.projection,
@@ -99,7 +104,7 @@ class Assembly:
             anchors=_anchors(sensor, sensing.function) or Matrix(),
             observe=Hook.to(observe, observer),
             observer=observer,
-            correct=self._refitted(self.update.correct),
+            correct=self._wrapped(self.update.correct),
             step=context.step,
             watch=self.watch,
             trace=Hook.nothing(),
@@ -179,6 +184,13 @@ class Assembly:
             if self._noisy:
                 self._noisy.rebind()
 
+    def _wrapped(self, correct: Hook) -> Hook:
+        correct, context = self._refitted(correct), self.context
+        if not context.projection.sensing.inputs.rotates:
+            return correct
+        recentring = Recentring(correct=correct, shift=Matrix(1, context.size))
+        return Hook.to(correct_and_recentre, recentring)
+
     def _refitted(self, correct: Hook) -> Hook:
         """Wrap an update in the further linearisations asked for, and in the search."""
         context, passes = self.context, self._passes
@@ -211,7 +223,7 @@ class Assembly:
         return Hindsight(
             pipeline=self.pipeline,
             revisit=revisit,
-            replay=self._refitted(replay) if hooks else replay,
+            replay=self._wrapped(replay) if hooks else replay,
         )
 
 
@@ -224,8 +236,10 @@ def _new_context(
     tracker: "Filter", sensor: Any, pairing: Pairing, states: Space, width: int
 ) -> UpdateContext:
     size, gain = len(pairing.names), new_gain(len(pairing.names), width)
-    readings = new_space(len(pairing.covariance), pairing.reading_angles)
+    readings = new_space(len(pairing.covariance), pairing.reading_angles, pairing.reading_rotations)
     sensing = new_transform(tracker.integrator, sensor, "measure", states, readings)
+    step = new_update_step(states, width, pairing.sources.shape[1] + len(pairing.strays))
+    step.observation.space.group = readings.group
     return UpdateContext(
         covariance=pairing.covariance,
         noise_parts=pairing.noise_parts,
@@ -233,7 +247,7 @@ def _new_context(
         strays=pairing.strays,
         size=size,
         width=width,
-        step=new_update_step(states, width, pairing.sources.shape[1] + len(pairing.strays)),
+        step=step,
         projection=new_projection(sensing, width),
         condition=Hook.to(condition, gain),
         gain=gain,

@@ -10,9 +10,11 @@ from ssm.core.binding.describe import (
     check_control_noise,
     check_declarations,
     declared,
+    declared_rotations,
     fault_sources,
     nominal_covariance,
     reading_angles,
+    reading_rotations,
     require_methods,
     state_names,
     state_size,
@@ -39,6 +41,8 @@ class Pairing(NamedTuple):
     noise_parts: NoiseParts | None
     varies: bool
     """Whether each reading has an R of its own. `covariance` then only has the right shape."""
+    state_rotations: tuple[int, ...]
+    reading_rotations: tuple[int, ...]
 
 
 def check_models(dynamics: Any, sensor: Any) -> None:
@@ -75,9 +79,23 @@ def pair(tracker: "Filter", sensor: Any, prior_size: int | None = None) -> Pairi
     common_offset = bool(getattr(sensor, "common_offset", False))
     if common_offset and angles:
         raise ValueError(f"{type(sensor).__name__} cannot have both angles and a common_offset")
+    state_rotations = declared_rotations(dynamics, size)
+    rotations = reading_rotations(sensor, channels, state_rotations)
+    if common_offset and rotations:
+        raise ValueError(f"{type(sensor).__name__} cannot have both rotations and a common_offset")
     names = state_names(dynamics, size)
     return Pairing(
-        names, state_angles, covariance, sources, strays, angles, common_offset, parts, varies
+        names,
+        state_angles,
+        covariance,
+        sources,
+        strays,
+        angles,
+        common_offset,
+        parts,
+        varies,
+        state_rotations,
+        rotations,
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ssm.core.algebra.space import difference, rotations_in, summed
 from ssm.core.binding.methods import call_user, returned
 from ssm.core.errors import ModelError
 from ssm.core.gaussian import Gaussian
@@ -39,6 +40,8 @@ class PythonUpdate:
 
     Like a kernel's, its memory is replaced only once a step has succeeded. It is a pair: the
     update's own, and the memories of the built-in updates that it calls.
+
+    The update adds and subtracts plainly. So it sees a rotation as the prior's plus the offset.
     """
 
     def __init__(self, update: Any, context: UpdateContext) -> None:
@@ -52,6 +55,7 @@ class PythonUpdate:
         self._pending: tuple[int, int, tuple[Any, Borrowed]] | None = None
         self._borrowed: Borrowed = ()
         self._conditioned = False
+        self._rotations = rotations_in(context.projection.sensing.inputs)
 
     @property
     def memory(self) -> tuple[Any, Borrowed]:
@@ -105,7 +109,7 @@ class PythonUpdate:
         weights = returned(1 - outliers if result.weights is None else result.weights, shape, name)
         if outliers.min() < 0 or outliers.max() > 1 or weights.min() < 0:
             raise ModelError(f"{name} must return outliers from 0 to 1, and weights from 0 up")
-        posterior.mean.fill(returned(result.posterior.mean, posterior.mean.vector.shape, name))
+        self._set_mean(result.posterior.mean, name)
         posterior.cov.fill(result.posterior.cov)
         decisions.outliers.fill(outliers)
         decisions.weights.fill(weights)
@@ -114,15 +118,30 @@ class PythonUpdate:
             if (value := getattr(result, field)) is not None:
                 setattr(posterior, field, float(returned(value, (), f"{name}, for {field},")))
 
+    def _set_mean(self, mean: Array, name: str) -> None:
+        prior = self.step.observation.joint.mean.vector
+        mean = returned(mean, prior.shape, name)
+        if self._rotations:
+            mean = summed(prior, mean - prior, self._rotations)
+        self.step.posterior.mean.fill(mean)
+
     def _posterior(self) -> Gaussian:
         self._conditioned, cov = True, self.step.posterior.cov.array
-        return trusted(Gaussian, mean=self.step.posterior.mean.vector.copy(), cov=(cov + cov.T) / 2)  # type: ignore[no-any-return]
+        mean = self.step.posterior.mean.vector.copy()
+        if self._rotations:
+            prior = self.step.observation.joint.mean.vector
+            mean = prior + difference(mean, prior, (), self._rotations)
+        return trusted(Gaussian, mean=mean, cov=(cov + cov.T) / 2)  # type: ignore[no-any-return]
 
     def _set_residual(self, residual: Array) -> None:
         """An update that changes the residual changes the reading with it."""
         current = self.step.observation.joint.residual.vector
         residual = returned(residual, current.shape, "residual")
-        self.step.observation.reading.vector[: len(current)] += residual - current
+        reading = self.step.observation.reading.vector[: len(current)]
+        if not (rotations := rotations_in(self.step.observation.space)):
+            reading += residual - current
+        elif (residual != current).any():
+            reading[:] = summed(summed(reading, -current, rotations), residual, rotations)
         current[:] = residual
 
     def condition(self, residual: Array, noise: Array, weights: Array) -> Gaussian:
@@ -138,7 +157,7 @@ class PythonUpdate:
 
     def scatter(self, posterior: Gaussian) -> Array:
         own = self.step.posterior
-        own.mean.fill(returned(posterior.mean, own.mean.vector.shape, "posterior"))
+        self._set_mean(posterior.mean, "posterior")
         own.cov.fill(posterior.cov)
         self._measure_scatter.run(self.step)
         factor = self._scatter.factor.array

@@ -23,11 +23,12 @@ class Layout:
         self,
         names: tuple[str, ...],
         angles: tuple[int, ...],
+        rotations: tuple[int, ...],
         width: int,
         faults: tuple[int, int],
         learned: Sequence[str],
     ) -> None:
-        self.names, self.angles, self.size = names, angles, len(names)
+        self.names, self.angles, self.rotations, self.size = names, angles, rotations, len(names)
         lengths = [column.MEAN, self.size, self.size**2, width, width, width, width, faults[0]]
         ends = list(accumulate(lengths))
         self.mean, self.cov, *self.by_slot, self.faults = (slice(*pair) for pair in pairwise(ends))
@@ -60,6 +61,7 @@ class Layout:
             learned={name: rows[:, index] for name, index in self.learned},
             names=self.names,
             angles=self.angles,
+            rotations=self.rotations,
         )
         return track
 
@@ -101,5 +103,5 @@ def joined(tracks: Sequence[Track]) -> Track:
         for part, start in zip(parts, ends, strict=False):
             fields[name][start:][tuple(map(slice, part.shape))] = part
     learned = {name: np.concatenate([t.learned[name] for t in tracks]) for name in first.learned}
-    track: Track = trusted(Track, **fields, learned=learned, names=first.names, angles=first.angles)
+    track: Track = trusted(Track, **vars(first) | fields | {"learned": learned})
     return track

@@ -90,7 +90,9 @@ class Roster:
 
     def _paired(self, sensor: Any) -> Pairing:
         """Of sensors that share a form, only the first needs every check."""
-        form = sensor._form(self.own.pairing.state_angles) if hasattr(sensor, "_form") else None
+        own, form = self.own.pairing, None
+        if hasattr(sensor, "_form"):
+            form = sensor._form(own.state_angles, own.state_rotations)
         if form not in self._forms:
             pairing = pair(self._tracker, sensor, self._size)
             return self._kept(self._forms, form, pairing) if form else pairing
@@ -111,7 +113,7 @@ class Roster:
         if post.engine is None and post.shared is None:
             pairing, sources = post.pairing, post.pairing.sources
             declared = pairing.reading_angles, pairing.common_offset, pairing.varies, sources.shape
-            kind = type(post.sensor), *declared, sources.tobytes()
+            kind = type(post.sensor), *declared, pairing.reading_rotations, sources.tobytes()
             engine = self._shared.pop(kind, None) or self._new_engine(post)
             post.shared = self._kept(self._shared, kind, engine)
         return post.engine or post.shared  # type: ignore[return-value]

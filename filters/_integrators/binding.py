@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm.core.algebra.space import Space, continued, new_space
+from ssm.core.algebra.space import Space, continued, new_space, rotations_in, summed
 from ssm.core.binding.methods import (
     Evaluation,
     bind,
@@ -105,6 +105,8 @@ def new_transform(
         weights = np.ones(len(unit))
     rows = max(len(unit), 4 * size + 1)
     winds = not (inputs.flat or outputs.flat) and (by_points or not by_kernel)
+    # An integrator in Python adds and subtracts plainly, so it is shown the offsets of `wind`.
+    winds |= (inputs.rotates or outputs.rotates) and not by_kernel
     evaluation = new_evaluation((1 + winds) * rows, size, width, like)
     transform = blank_transform(evaluation, inputs, outputs, unit, weights)
     transform.function, transform.is_sensor = bind(model, method, evaluation), method == "measure"
@@ -189,14 +191,16 @@ def _by_moments(integrator: Any, transform: Transform) -> None:
     if not isinstance(result, tuple) or len(result) != 3:
         raise ModelError(f"{name} must return Moments(mean, cov, cross)")
     shapes = [(width,), (width, width), (len(mean), width)]
-    centre, cov, cross = map(returned, result, shapes, [name] * 3)
+    expected, cov, cross = map(returned, result, shapes, [name] * 3)
     slope = _whitened(root, cross, np.diagonal(cov))
     rest = cov - slope.T @ slope
     np.fill_diagonal(rest, np.diagonal(rest).clip(0))
     deviations = np.sqrt(np.diagonal(cov).clip(0))
     units = np.where(deviations > 0, deviations, 1.0)
     values, vectors = np.linalg.eigh(rest / units / units[:, None])
-    transform.centre.fill(centre)
+    if rotations := rotations_in(transform.outputs):
+        expected = summed(centre, expected - centre, rotations)
+    transform.centre.fill(expected)
     transform.spread.fill(np.vstack([slope, (vectors * np.sqrt(values.clip(0))).T * deviations]))
 
 

@@ -1,4 +1,4 @@
-"""Counting the turns that a model's angles make between the mean and each point.
+"""Counting the turns that a model's angles and rotations make between the mean and each point.
 
 A model that wraps its output hides them, and a wide belief would then look narrow.
 """

@@ -55,6 +55,8 @@ class Observer(Struct):
     reading: Reading
     renew_noise: Hook
     """For a sensor whose R varies."""
+    group_channels: Hook
+    """For a sensor with channels that are usable only together."""
     robust: bool
     common_offset: bool
     projection: Projection
@@ -177,6 +179,7 @@ def observe(observer: Observer, observation: Observation) -> None:
     if observer.common_offset:
         screening.reference = _median_slot(reading, screening, sensing.centre)
     while True:
+        call(observer.group_channels, observer)
         _list_channels(reading, screening, sensing.outputs, observation)
         if observation.channels.cols == 0:
             return

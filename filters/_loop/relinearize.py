@@ -1,7 +1,7 @@
 """Fitting the sensor again, for priors too wide for it to be linear across."""
 
 from ssm.core.algebra.linalg import add, back_substitute, copy, multiply, subtract_product
-from ssm.core.algebra.space import Space, minus
+from ssm.core.algebra.space import Space, find_transport, minus
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
 
 from .._conditioning.joint import complete, regress
@@ -43,8 +43,12 @@ def _fit(refit: Refit, observation: Observation) -> None:
     project(projection, observation, joint.residual)
     regress(projection.regression, sensing, projection.spread, joint)
     back_substitute(sensing.root, joint.slope, observation.jacobian)
-    multiply(joint.root, observation.jacobian, joint.slope)
     minus(joint.space, joint.mean, refit.about, refit.shift)
+    if joint.space.rotates:  # The slope is wanted along offsets from the prior's mean.
+        find_transport(joint.space, -1.0, refit.shift)
+        multiply(joint.space.group.forth, observation.jacobian, joint.slope)
+        copy(joint.slope, observation.jacobian)
+    multiply(joint.root, observation.jacobian, joint.slope)
     subtract_product(joint.residual, refit.shift, observation.jacobian, joint.residual)
     complete(joint)
 

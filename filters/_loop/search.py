@@ -3,7 +3,7 @@
 import math
 
 from ssm.core.algebra.linalg import copy, scale
-from ssm.core.algebra.space import advance, minus
+from ssm.core.algebra.space import minus, plus
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel
 from ssm.core.support.checks import Array
 
@@ -78,7 +78,8 @@ def _descend(search: Search, start: Matrix, step: UpdateStep) -> float:
         stride = 0.0
         for axis in range(position.cols):
             stride = math.hypot(stride, refit.shift[position[axis]])
-        advance(space, refit.about, reach / max(stride, reach), refit.shift, refit.about)
+        scale(refit.shift, reach / max(stride, reach), refit.shift)
+        plus(space, refit.about, refit.shift, refit.about)
         reach += reach if stride > reach else 0.0
     return step.posterior.log_likelihood - DROPPED_COST * _dropped(step.decisions, channels)
 

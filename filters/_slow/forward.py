@@ -158,6 +158,7 @@ def _find_gain(sensitivity: Sensitivity, observation: Observation, decisions: De
 def carry_slow_errors(sensitivity: Sensitivity, step: UpdateStep) -> None:
     """Bring E and C through one step. F and H are the integrator's regressions, root⁻¹ A."""
     moving, kept, observation = sensitivity.moving, sensitivity.kept, step.observation
+    drift = sensitivity.drift
     dt = sensitivity.forecast.prediction.time - sensitivity.forecast.belief.time
     copy(sensitivity.identity, kept)
     if dt != 0.0:
@@ -172,5 +173,10 @@ def carry_slow_errors(sensitivity: Sensitivity, step: UpdateStep) -> None:
         multiply(kept, sensitivity.slope, sensitivity.seen)
         subtract_product(kept, sensitivity.seen, sensitivity.gain, kept)
         gram(sensitivity.loadings, sensitivity.gain, sensitivity.added)
-    decay(sensitivity.drift, dt)
-    combine(sensitivity.drift, kept, sensitivity.added)
+        if moving.outputs.rotates:  # As the posterior has just been recentred.
+            multiply(kept, moving.outputs.group.forth, drift.square)
+            copy(drift.square, kept)
+            multiply(sensitivity.added, moving.outputs.group.forth, drift.tall)
+            copy(drift.tall, sensitivity.added)
+    decay(drift, dt)
+    combine(drift, kept, sensitivity.added)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ssm.core.algebra.linalg import add, add_gram, gram, multiply
-from ssm.core.algebra.space import Space, normalize, plus
+from ssm.core.algebra.space import Space, normalize, plus, recentre
 from ssm.core.native import Entry, Matrix, Struct, kernel
 
 from .._loop.forward import tidy
@@ -19,6 +19,7 @@ class Backward(Struct):
     whitened: Estimate
     link: Link
     state: Estimate
+    shift: Matrix
     product: Matrix
     filtered: Matrix
 
@@ -36,6 +37,7 @@ def new_backward(space: Space, last: Estimate, link: Link) -> Backward:
         whitened=whitened,
         link=link,
         state=state,
+        shift=Matrix(1, size),
         product=Matrix(size, size),
         filtered=Matrix(size, size),
     )
@@ -44,11 +46,12 @@ def new_backward(space: Space, last: Estimate, link: Link) -> Backward:
 @kernel
 def _unwhiten(backward: Backward, link: Link, state: Estimate) -> None:
     """With z ~ N(μ, Σ): mˢ = m ⊞ rootᵀ μ and Pˢ = rootᵀ Σ root."""
-    multiply(backward.whitened.mean, link.root, backward.product)
-    plus(backward.space, link.mean, backward.product, state.mean)
+    multiply(backward.whitened.mean, link.root, backward.shift)
+    plus(backward.space, link.mean, backward.shift, state.mean)
     normalize(backward.space, state.mean)
     multiply(backward.whitened.cov, link.root, backward.product)
     gram(link.root, backward.product, state.cov)
+    recentre(backward.space, backward.shift, state.cov)
     gram(link.root, link.root, backward.filtered)
     tidy(state.mean, state.cov, backward.filtered)
 

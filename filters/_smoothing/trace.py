@@ -9,7 +9,7 @@ decisions, and carries its own mean and root until the filter's are good enough 
 import math
 
 from ssm.core.algebra.linalg import add, cholesky, copy, fill, gram, multiply, scale, whiten
-from ssm.core.algebra.space import Space, minus, plus
+from ssm.core.algebra.space import Space, find_transport, minus, plus
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
 
 from .._conditioning.joint import Joint, Regression, new_joint, new_regression, regress
@@ -117,10 +117,15 @@ def _read_off(tracer: Tracer, mean: Matrix, space: Space, posterior: Posterior) 
     copy(posterior.mean, link.mean)
     cholesky(posterior.cov, link.root)
     minus(space, posterior.mean, mean, link.shift)
+    root = link.root
+    if space.rotates:  # Its rows are offsets from m⁺, and are wanted from m⁻.
+        find_transport(space, 1.0, link.shift)
+        multiply(link.root, space.group.back, space.group.square)
+        root = space.group.square
     for i in range(size):
         columns[i, size] = link.shift[i]
         for j in range(size):
-            columns[i, j] = link.root[j, i]
+            columns[i, j] = root[j, i]
     whiten(tracer.factoring.root, columns, columns)
     gram(columns, tracer.factoring.gain, tracer.product)
     for j in range(size):

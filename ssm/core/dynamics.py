@@ -29,6 +29,9 @@ class DynamicsModel(ABC):
     ----------
     angles : sequence of int
         The components that are angles in radians. They are reported in [−π, π).
+    rotations : sequence of int
+        Where each 3-D rotation starts. It is three components, a rotation vector as in SciPy's
+        `Rotation`. Its noise, covariance and `jacobian` are of a small rotation on the right.
     names : sequence of str
         A name for each component, for tables and plots. By default x0, x1, ….
     position : sequence of int
@@ -49,9 +52,11 @@ class DynamicsModel(ABC):
         @property
         def angles(self) -> Sequence[int]: ...
         @property
+        def rotations(self) -> Sequence[int]: ...
+        @property
         def names(self) -> Sequence[str]: ...
         @property
         def position(self) -> Sequence[int]: ...
 
     else:
-        angles = names = position = ()
+        angles = rotations = names = position = ()

@@ -27,6 +27,9 @@ class SensorModel(ABC):
     ----------
     angles : sequence of int
         The channels that are angles in radians.
+    rotations : sequence of int
+        Where each 3-D rotation starts, as in `DynamicsModel`. With any of its three channels
+        missing, all are.
     common_offset : bool
         Whether each reading has an unknown offset, the same in all its channels.
     """
@@ -53,7 +56,9 @@ class SensorModel(ABC):
         @property
         def angles(self) -> Sequence[int]: ...
         @property
+        def rotations(self) -> Sequence[int]: ...
+        @property
         def common_offset(self) -> bool: ...
 
     else:
-        angles, common_offset = (), False
+        angles, rotations, common_offset = (), (), False

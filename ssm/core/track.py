@@ -113,8 +113,8 @@ class Track(Value):
         The update's hyperparameters, such as EMORF-II's "rate".
     names : tuple of str
         Of the state components.
-    angles : tuple of int
-        The state components that are angles.
+    angles, rotations : tuple of int
+        The state components that are angles, and those at which a rotation vector starts.
     """
 
     times: Any = attrs.field(converter=_times)
@@ -133,6 +133,7 @@ class Track(Value):
     names: tuple[str, ...] = attrs.field(converter=tuple[str, ...])
     angles: tuple[int, ...] = ()
     surprises: Array = attrs.field(default=None, eq=False)
+    rotations: tuple[int, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -198,7 +199,7 @@ class Track(Value):
         rows = {name: array[index] for name, array in self._arrays().items()}
         learned = {name: values[index] for name, values in self.learned.items()}
         if np.ndim(rows["times"]):
-            return trusted(Track, **rows, learned=learned, names=self.names, angles=self.angles)
+            return trusted(Track, **vars(self) | rows | {"learned": learned})
         time = rows.pop("times")
         cells = {
             name if name in attrs.fields_dict(Step) else name.removesuffix("s"): row

@@ -63,7 +63,8 @@ class Innovation:
     Attributes
     ----------
     prior : Gaussian
-        The predicted state.
+        The predicted state. Throughout an update, a rotation is written as this one's rotation
+        vector plus the offset from it, so plain sums and differences are right.
     residual : (m,) ndarray
         y − E h(x), with angles wrapped.
     cov, cross, noise : ndarray

@@ -89,18 +89,24 @@ def _errors(
     states = finite(truth, "truth")
     states = states[:, None] if states.ndim == 1 else states
     if states.shape == (steps, size):
-        states = states[:, chosen]
+        errors = difference(track.means, states, track.angles, track.rotations)
+        return errors[:, chosen], chosen
     if states.shape != (steps, len(chosen)):
         raise ValueError(
             f"truth has shape {states.shape}, but must have ({steps}, {size}), "
             "or a column for each component listed in position"
         )
-    angles = [column for column, index in enumerate(chosen) if index in track.angles]
-    return difference(track.means[:, chosen], states, angles), chosen
+    full = track.means.copy()
+    full[:, chosen] = states
+    if any(len({*chosen} & {*range(first, first + 3)}) in (1, 2) for first in track.rotations):
+        raise ValueError("position takes part of a rotation, so truth must hold every component")
+    return difference(track.means, full, track.angles, track.rotations)[:, chosen], chosen
 
 
 def rmse(track: Track, truth: ArrayLike, *, position: Sequence[int] | None = None) -> float:
-    """Return the root mean square error, over all steps and all components. Angles are wrapped.
+    """Return the root mean square error, over all steps and all components.
+
+    Angles are wrapped, and the error of a rotation is the small rotation from the truth to it.
 
     Parameters
     ----------

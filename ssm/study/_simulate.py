@@ -8,17 +8,19 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.algebra.space import normalized
+from ssm.core.algebra.space import normalized, summed
 from ssm.core.binding.describe import (
     channel_count,
     check_control,
     check_declarations,
     control_noise_owner,
     declared,
+    declared_rotations,
     fault_sources,
     has_control_noise,
     noise_of,
     reading_angles,
+    reading_rotations,
     values_of,
     wanted,
 )
@@ -146,8 +148,12 @@ def _draw(scenario: Scenario, seed: int, runs: Sequence[int]) -> list[Simulation
     channels = channel_count(sensor, size)
     state_angles = declared(scenario.dynamics, "angles", size)
     angles, root = reading_angles(sensor, channels, state_angles), matrix_root(initial.cov)
+    state_rotations = declared_rotations(scenario.dynamics, size)
+    rotations = reading_rotations(sensor, channels, state_rotations)
     rngs = [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[i])) for i in runs]
-    means = [initial.mean + root @ rng.standard_normal(size) for rng in rngs]
+    means = [
+        summed(initial.mean, root @ rng.standard_normal(size), state_rotations) for rng in rngs
+    ]
     shocks = np.array([rng.standard_normal((steps, size)) for rng in rngs])
     slips = None
     if scenario.controls is not None and has_control_noise(scenario.dynamics):
@@ -167,7 +173,7 @@ def _draw(scenario: Scenario, seed: int, runs: Sequence[int]) -> list[Simulation
                 run=int(run),
                 prior=trusted(Gaussian, mean=frozen(mean), cov=initial.cov),
                 states=frozen(states),
-                readings=frozen(normalized(exact + errors, angles)),
+                readings=frozen(normalized(summed(exact, errors, rotations), angles)),
                 outliers=outliers,
             )
         )
@@ -180,7 +186,7 @@ def _move(scenario: Scenario, shocks: Array, slips: Array | None, angles: Sequen
     Only `slips`, the unit normals of a noisy control, take a call for each run.
     """
     dynamics, size, roots = scenario.dynamics, shocks.shape[2], {}
-    varies = wanted(dynamics, "process_noise")
+    varies, rotations = wanted(dynamics, "process_noise"), declared_rotations(dynamics, size)
     paths, states = np.empty_like(shocks), np.tile(scenario.initial.mean, (len(shocks), 1))
     for step, dt in enumerate(scenario._intervals().tolist()):
         if dt:
@@ -193,10 +199,11 @@ def _move(scenario: Scenario, shocks: Array, slips: Array | None, angles: Sequen
             # Not a matrix product, whose rounding depends on how many runs there are.
             noise = (shocks[:, step, None] * roots[dt]).sum(axis=2)
             if slips is None:
-                states = values_of(dynamics, "propagate", states, size, dt, given) + noise
+                states = values_of(dynamics, "propagate", states, size, dt, given)
             else:
                 pairs = zip(states, slips[:, step], strict=True)
-                states = np.array([_slip(dynamics, *pair, dt, given) for pair in pairs]) + noise
+                states = np.array([_slip(dynamics, *pair, dt, given) for pair in pairs])
+            states = summed(states, noise, rotations)
         paths[:, step] = normalized(states, angles)
     return paths
 

@@ -13,9 +13,10 @@ from ssm.core.algebra.linalg import (
     log_normalizer,
     multiply,
     scale,
+    subtract_product,
     whiten,
 )
-from ssm.core.algebra.space import take_back
+from ssm.core.algebra.space import plus
 from ssm.core.binding.sources import MEAN, STD, Faults
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel
 from ssm.core.support.checks import Array
@@ -65,6 +66,7 @@ class Mixture(Struct):
     baseline: Matrix
     prior_misfits: Matrix
     state_effects: Matrix
+    shift: Matrix
     hits: Matrix
 
 
@@ -96,6 +98,7 @@ def new_mixture(
         learn=hooks[1],
         beam=new_beam(hypotheses, sources, size),
         state_effects=Matrix(sources, size),
+        shift=Matrix(1, size),
         hits=Matrix(hypotheses, width),
         **each(width, "effects", "whitened"),
         **each(sources + 1, "information", "precision", "root", "inverse_root"),
@@ -276,9 +279,9 @@ def mix(mixture: Mixture, step: UpdateStep) -> None:
     _fit_slabs(mixture)
     _weigh_hypotheses(mixture, posterior)
     gram(mixture.effects, mixture.gain.transposed, mixture.state_effects)
-    take_back(
-        observation.joint.space, posterior.mean, faults.means, mixture.state_effects, posterior.mean
-    )
+    multiply(observation.joint.residual, mixture.gain.transposed, mixture.shift)
+    subtract_product(mixture.shift, faults.means, mixture.state_effects, mixture.shift)
+    plus(observation.joint.space, observation.joint.mean, mixture.shift, posterior.mean)
     add_uncertainty(mixture.beam, faults.means, mixture.state_effects, posterior.cov)
     _report(mixture, decisions)
     call(mixture.learn, faults)

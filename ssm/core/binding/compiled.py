@@ -29,7 +29,7 @@ _METHODS = (
     "jacobian",
     "covariance",
 )
-_DECLARATIONS = ("angles", "names", "position", "common_offset")
+_DECLARATIONS = ("angles", "rotations", "names", "position", "common_offset")
 
 
 @top_level

@@ -110,7 +110,7 @@ def state_names(dynamics: Any, size: int) -> tuple[str, ...]:
 
 
 def declared(model: Any, what: str, size: int) -> tuple[int, ...]:
-    """Return a model's `angles` or `position`."""
+    """Return a model's `angles`, `rotations` or `position`."""
     name = f"{type(model).__name__}.{what}"
     indices = as_indices(getattr(model, what, ()), name)
     if max(indices, default=0) >= size:
@@ -122,6 +122,28 @@ def reading_angles(sensor: Any, channels: int, state_angles: tuple[int, ...]) ->
     """Return the channels declared as angles, and those known to copy an angle of the state."""
     implied = sensor._angles_given(state_angles) if hasattr(sensor, "_angles_given") else ()
     return tuple(sorted({*declared(sensor, "angles", channels), *implied}))
+
+
+def check_rotations(firsts: tuple[int, ...], angles: tuple[int, ...], size: int, name: str) -> None:
+    taken = [*angles, *(first + k for first in firsts for k in range(3))]
+    if firsts and (max(taken) >= size or len(set(taken)) < len(taken)):
+        raise ValueError(
+            f"{name} is {firsts}, but each entry starts three of the {size} components, which no "
+            "angle or other rotation may share; list only the first of each three"
+        )
+
+
+def declared_rotations(model: Any, size: int) -> tuple[int, ...]:
+    if firsts := declared(model, "rotations", size):
+        name = f"{type(model).__name__}.rotations"
+        check_rotations(firsts, declared(model, "angles", size), size, name)
+    return firsts
+
+
+def reading_rotations(sensor: Any, channels: int, of_state: tuple[int, ...]) -> tuple[int, ...]:
+    """As `reading_angles`."""
+    implied = sensor._rotations_given(of_state) if hasattr(sensor, "_rotations_given") else ()
+    return tuple(sorted({*declared_rotations(sensor, channels), *implied}))
 
 
 def has_own_sources(sensor: Any) -> bool:
