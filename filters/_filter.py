@@ -64,6 +64,9 @@ class Filter(Value):
         On a lock-out, widen the covariance to cover the readings and forget what was learned.
     slow_errors : SlowErrors, or a list of them
         Errors of `sensor` that last. They change no mean, and every covariance allows for them.
+    details : bool
+        Also record each step's prediction, innovation covariance and gain, and in `smooth` the
+        lag-one covariances. See `Track`.
 
     Notes
     -----
@@ -82,6 +85,7 @@ class Filter(Value):
     slow_errors: tuple[SlowErrors, ...] = attrs.field(
         default=(), kw_only=True, converter=as_slow_errors
     )
+    details: bool = attrs.field(default=False, kw_only=True)
     _pool: Pool = attrs.field(init=False, factory=Pool, eq=False, repr=False)
 
     def __attrs_post_init__(self) -> None:

@@ -14,7 +14,8 @@ from ssm.core.algebra.space import plus
 from ssm.core.native import Entry, Matrix, Struct, kernel
 
 from .joint import Joint
-from .step import Posterior, UpdateStep
+from .observation import Observation
+from .step import Decisions, Posterior, UpdateStep
 
 
 class Gain(Struct):
@@ -87,3 +88,23 @@ def condition(gain: Gain, step: UpdateStep) -> None:
 def score(gain: Gain, posterior: Posterior) -> None:
     """ln N(e; 0, S), after `condition`."""
     posterior.log_likelihood = -0.5 * gain.nis - log_normalizer(gain.root)
+
+
+@kernel
+def settled_gain(
+    observation: Observation, decisions: Decisions, square: Matrix, root: Matrix, out: Matrix
+) -> None:
+    """out = Kᵀ = S⁻¹ Cᵀ under the decisions' noise. `root` becomes that of S.
+
+    An update that gave a channel the weight w in some other way counts as giving it Rᵢᵢ / w.
+    """
+    joint = observation.joint
+    add(joint.cov, 1.0, decisions.noise, square)
+    for i in range(square.rows):
+        weight, nominal = decisions.weights[i], observation.noise[i, i]
+        if not weight > 1e-100:
+            square[i, i] = 0.0
+        elif weight < 1.0 and decisions.noise[i, i] == nominal:
+            square[i, i] = joint.cov[i, i] + nominal / weight
+    cholesky(square, root)
+    solve(root, joint.cross, out)

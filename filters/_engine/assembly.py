@@ -17,6 +17,7 @@ from .._conditioning.observation import new_projection
 from .._conditioning.step import new_update_step
 from .._integrators.binding import new_transform, rebind
 from .._loop.control_noise import NoisyControl
+from .._loop.details import new_details, note_and_correct, write_details
 from .._loop.forward import Pipeline, Recovery
 from .._loop.lockout import Inflation, Watch, inflate
 from .._loop.observe import Observer, Reading, new_reading, new_screening, observe
@@ -63,8 +64,20 @@ class Assembly:
         self.context.step.decisions.faults.fill(np.zeros(faults[1]))
         learned = list(self.update.learned)
         self.layout = Layout(
-            pairing.names, pairing.state_angles, pairing.state_rotations, width, faults, learned
+            pairing.names,
+            pairing.state_angles,
+            pairing.state_rotations,
+            width,
+            faults,
+            learned,
+            tracker.details,
         )
+        if tracker.details:
+            pipeline = self.pipeline
+            details = new_details(pipeline.correct, pipeline.observer, pipeline.step)
+            details.start = self.layout.first_detail
+            pipeline.correct = Hook.to(note_and_correct, details)
+            pipeline.write_details = Hook.to(write_details, details)
 
     def _bind_update(self, update: Any) -> None:
         self.python = None if is_built_in(update, "correct") else PythonUpdate(update, self.context)
@@ -108,6 +121,7 @@ class Assembly:
             step=context.step,
             watch=self.watch,
             trace=Hook.nothing(),
+            write_details=Hook.nothing(),
             recovery=Recovery(
                 inflate=Hook.to(inflate, inflation) if tracker.recover else Hook.nothing(),
                 inflation=inflation,

@@ -1,5 +1,6 @@
 """Reading `Track`s and `Step`s out of the rows that the kernels write."""
 
+import math
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from ssm.core.support.checks import Array
 from ssm.core.support.values import trusted
-from ssm.core.track import Step, Track
+from ssm.core.track import DETAILS, Step, Track
 
 from .._loop import table as column
 
@@ -27,6 +28,7 @@ class Layout:
         width: int,
         faults: tuple[int, int],
         learned: Sequence[str],
+        details: bool,
     ) -> None:
         self.names, self.angles, self.rotations, self.size = names, angles, rotations, len(names)
         lengths = [column.MEAN, self.size, self.size**2, width, width, width, width, faults[0]]
@@ -35,12 +37,30 @@ class Layout:
         self.surprises, self.innovations, self.outliers, self.weights = self.by_slot
         start = ends[-2] + faults[1]
         self.learned = [(name, start + index) for index, name in enumerate(learned)]
-        self.length = start + len(learned)
+        self.length = self.first_detail = start + len(learned)
+        self.details: dict[str, tuple[slice, tuple[int, ...]]] = {}
+        size = self.size
+        shapes = (size,), (size, size), (width, width), (size, width)
+        for name, shape in zip(DETAILS if details else (), shapes, strict=False):
+            self.details[name] = slice(self.length, self.length + math.prod(shape)), shape
+            self.length += math.prod(shape)
+
+    def _details_in(self, rows: Array) -> dict[str, Array]:
+        """Return views, under the names that a `Step` has."""
+        return {
+            name: rows[..., block].reshape(*rows.shape[:-1], *shape)
+            for name, (block, shape) in self.details.items()
+        }
 
     def move_slots(self, rows: Array, places: NDArray[np.intp]) -> None:
         """Move the results of slot j of row t to slot `places[t, j]`."""
         for block in self.by_slot:
             np.put_along_axis(rows[:, block], places, rows[:, block].copy(), axis=1)
+        if details := self._details_in(rows):
+            cov, gain = details["innovation_cov"], details["gain"]
+            np.put_along_axis(cov, places[:, :, None], cov.copy(), axis=1)
+            for array in (cov, gain):
+                np.put_along_axis(array, places[:, None], array.copy(), axis=2)
 
     def track(self, rows: Array) -> Track:
         track: Track = trusted(
@@ -63,6 +83,8 @@ class Layout:
             angles=self.angles,
             rotations=self.rotations,
         )
+        if self.details:
+            vars(track).update((f"{name}s", view) for name, view in self._details_in(rows).items())
         return track
 
     def step(self, row: Array) -> Step:
@@ -84,6 +106,8 @@ class Layout:
             "locked_out": numbers[column.LOCKED_OUT] != 0,
             "learned": {name: row.item(index) for name, index in self.learned},
         }
+        if self.details:
+            fields |= self._details_in(row)
         object.__setattr__(step, "__dict__", fields)
         return step
 
@@ -98,7 +122,9 @@ def joined(tracks: Sequence[Track]) -> Track:
         parts = [getattr(track, name) for track in tracks]
         shape = (ends[-1], *max(part.shape[1:] for part in parts))
         fields[name] = np.full(
-            shape, np.nan if name in ("innovations", "surprises") else 0, sample.dtype
+            shape,
+            np.nan if name in ("innovations", "surprises", "innovation_covs") else 0,
+            sample.dtype,
         )
         for part, start in zip(parts, ends, strict=False):
             fields[name][start:][tuple(map(slice, part.shape))] = part

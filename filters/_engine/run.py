@@ -14,6 +14,7 @@ from ssm.core.track import Track
 from .._slow.binding import SlowHistory
 from .._smoothing.backward import new_backward, smooth_rows
 from .._smoothing.hindsight import replay_rows, revisit_rows
+from .._smoothing.lags import lag_writer
 from .._smoothing.links import link_length, new_link
 from .._smoothing.trace import trace
 from .batch import Batch
@@ -65,6 +66,7 @@ class Run:
             step += len(rows)
         self._steps = step
         self._links: Array | None = None
+        self._lags: Array | None = None
         self._slow: SlowHistory | None = None
         self._engines = {engine for engine, _ in batches}
         for engine in self._engines:
@@ -116,12 +118,15 @@ class Run:
             engine.pipeline.trace = Hook.nothing()
         last = self._parts[-1][0]
         space = last.pipeline.motion.moving.inputs
-        hook = Hook.to(smooth_rows, new_backward(space, last.estimate, link))
+        write_lag = Hook.nothing() if self._lags is None else lag_writer(self._lags)
+        hook = Hook.to(smooth_rows, new_backward(space, last.estimate, link, write_lag))
         self._sweep(lambda engine: hook, backward=True)
 
     def smooth(self) -> "Run":
         """Filter and smooth; then, while it changes anything, decide again and repeat."""
         self._links = np.empty((self._steps, link_length(len(self._prior.mean))))
+        if self._parts[0][0].layout.details:
+            self._lags = np.full((self._steps, *self._prior.cov.shape), np.nan)
         if (first := self._parts[0][0].pipeline).slow.code:
             self._slow = SlowHistory(first.drift, self._steps)
         self._smooth_once(lambda engine: engine.forward)
@@ -146,4 +151,7 @@ class Run:
             if batch.given_slots is not None:
                 engine.layout.move_slots(rows, batch.given_slots)
         parts = self._parts if order is None else [self._parts[index] for index in order]
-        return joined([engine.layout.track(rows) for engine, _, rows, _ in parts])
+        track = joined([engine.layout.track(rows) for engine, _, rows, _ in parts])
+        if self._lags is not None:  # Only rows of one time change places, and they share a state.
+            vars(track)["lag_covs"] = self._lags
+        return track

@@ -43,6 +43,7 @@ class Pipeline(Struct):
     observer: Observer
     correct: Hook
     step: UpdateStep
+    write_details: Hook
     watch: Watch
     recovery: Recovery
     slow: Hook
@@ -153,6 +154,7 @@ def filter_rows(pipeline: Pipeline, table: Table) -> None:
         locked_out = stuck and not decisions.explained
         if locked_out and recovery.inflate.code:
             _recover(recovery, observer.screening, posterior, memory, watch)
+        call(pipeline.write_details, table)
         adopt(pipeline, table, row)
         _record(observer.screening, step, table.results, row)
         table.results[row, column.LOCKED_OUT] = locked_out

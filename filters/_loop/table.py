@@ -9,7 +9,7 @@ from .observe import Reading, Screening
 
 TIME, LOG_LIKELIHOOD, NIS, ITERATIONS, CONVERGED, LOCKED_OUT, INFLATION, MEAN = range(8)
 """The first columns of a row. Then come the mean, the covariance, each slot's surprise,
-innovation, outlier and weight, the faults, and what was learned."""
+innovation, outlier and weight, the faults, what was learned, and any details."""
 
 
 class Table(Struct):

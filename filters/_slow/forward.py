@@ -11,20 +11,19 @@ from ssm.core.algebra.linalg import (
     add,
     add_gram,
     back_substitute,
-    cholesky,
     copy,
     fill,
     gram,
     multiply,
-    solve,
     subtract_product,
     weigh_rows,
 )
 from ssm.core.native import LANES, Entry, Matrix, Struct, kernel, load, store
 from ssm.core.support.checks import Array
 
+from .._conditioning.kalman import settled_gain
 from .._conditioning.observation import Observation
-from .._conditioning.step import Decisions, UpdateStep
+from .._conditioning.step import UpdateStep
 from .._integrators.transform import Transform
 from .._loop.predict import Forecast
 
@@ -141,19 +140,6 @@ def _load(sensitivity: Sensitivity, observation: Observation) -> None:
     loadings.rows = observation.channels.cols
 
 
-@kernel
-def _find_gain(sensitivity: Sensitivity, observation: Observation, decisions: Decisions) -> None:
-    """K = C S⁻¹, where a channel of weight w has at least the variance Rᵢᵢ / w, for any update."""
-    joint, square = observation.joint, sensitivity.square
-    add(joint.cov, 1.0, decisions.noise, square)
-    for i in range(square.rows):
-        weight = decisions.weights[i]
-        least = joint.cov[i, i] + observation.noise[i, i] / weight
-        square[i, i] = max(square[i, i], least) if weight > 1e-100 else 0.0
-    cholesky(square, sensitivity.root)
-    solve(sensitivity.root, joint.cross, sensitivity.gain)
-
-
 @Entry
 def carry_slow_errors(sensitivity: Sensitivity, step: UpdateStep) -> None:
     """Bring E and C through one step. F and H are the integrator's regressions, root⁻¹ A."""
@@ -168,7 +154,9 @@ def carry_slow_errors(sensitivity: Sensitivity, step: UpdateStep) -> None:
     sensitivity.loadings.rows = 0
     if observation.channels.cols:
         _load(sensitivity, observation)
-        _find_gain(sensitivity, observation, step.decisions)
+        settled_gain(
+            observation, step.decisions, sensitivity.square, sensitivity.root, sensitivity.gain
+        )
         back_substitute(observation.joint.root, observation.joint.slope, sensitivity.slope)
         multiply(kept, sensitivity.slope, sensitivity.seen)
         subtract_product(kept, sensitivity.seen, sensitivity.gain, kept)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ssm.core.algebra.linalg import add, add_gram, gram, multiply
 from ssm.core.algebra.space import Space, normalize, plus, recentre
-from ssm.core.native import Entry, Matrix, Struct, kernel
+from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
 
 from .._loop.forward import tidy
 from .._loop.predict import Estimate, new_estimate
@@ -19,12 +19,13 @@ class Backward(Struct):
     whitened: Estimate
     link: Link
     state: Estimate
+    write_lag: Hook
     shift: Matrix
     product: Matrix
     filtered: Matrix
 
 
-def new_backward(space: Space, last: Estimate, link: Link) -> Backward:
+def new_backward(space: Space, last: Estimate, link: Link, write_lag: Hook) -> Backward:
     """Start from the filter's `last` belief, unless the last `link` is more precise."""
     size = len(space.kinds.vector)
     whitened, state = new_estimate(size), new_estimate(size)
@@ -37,6 +38,7 @@ def new_backward(space: Space, last: Estimate, link: Link) -> Backward:
         whitened=whitened,
         link=link,
         state=state,
+        write_lag=write_lag,
         shift=Matrix(1, size),
         product=Matrix(size, size),
         filtered=Matrix(size, size),
@@ -76,5 +78,6 @@ def smooth_rows(backward: Backward, table: Table) -> None:
             _unwhiten(backward, link, state)
             state.time = table.times[row]
         write_state(state.mean, state.cov, table.results, row)
+        call(backward.write_lag, backward)
         _step_back(link, backward.product, backward.whitened)
         table.last -= 1

@@ -17,6 +17,9 @@ from ssm.core.support.values import Value, contents, trusted
 if TYPE_CHECKING:
     import pandas as pd
 
+DETAILS = ("predicted_mean", "predicted_cov", "innovation_cov", "gain", "lag_cov")
+"""What a `Step` has only on request. A `Track` has them in the plural."""
+
 
 def _floats(value: ArrayLike, name: str = "") -> Array:
     return as_array(value, name).copy()
@@ -24,6 +27,10 @@ def _floats(value: ArrayLike, name: str = "") -> Array:
 
 def _times(value: Any, name: str = "") -> Any:
     return as_dates(value) if holds_dates(value) else _floats(value, name)
+
+
+def _optional_floats(value: ArrayLike | None, name: str = "") -> Array | None:
+    return None if value is None else _floats(value, name)
 
 
 def _counts(value: ArrayLike, name: str = "") -> NDArray[np.int64]:
@@ -60,6 +67,11 @@ class Step(Value):
     locked_out: bool
     learned: dict[str, float] = attrs.field(eq=contents)
     surprises: Array = attrs.field(default=None, eq=False)
+    predicted_mean: Array | None = attrs.field(default=None, eq=contents)
+    predicted_cov: Array | None = attrs.field(default=None, eq=contents)
+    innovation_cov: Array | None = attrs.field(default=None, eq=contents)
+    gain: Array | None = attrs.field(default=None, eq=contents)
+    lag_cov: Array | None = attrs.field(default=None, eq=contents)
 
     def __attrs_post_init__(self) -> None:
         _complete_surprises(self, self.innovation)
@@ -115,6 +127,15 @@ class Track(Value):
         Of the state components.
     angles, rotations : tuple of int
         The state components that are angles, and those at which a rotation vector starts.
+    predicted_means, predicted_covs : (T, n) and (T, n, n) ndarray
+        The state before each reading. These and the rest are None unless the filter has
+        ``details=True``, and leave out what `slow_errors` add.
+    innovation_covs : (T, m, m) ndarray
+        Under the nominal noise, as `surprises` are. NaN for a channel that was missing or absurd.
+    gains : (T, n, m) ndarray
+        The Kalman gain under the noise that the update settled on. 0 for a channel left out.
+    lag_covs : (T, n, n) ndarray
+        From `smooth` only: row t is Cov(xₜ, xₜ₋₁) given all readings. The first is NaN.
     """
 
     times: Any = attrs.field(converter=_times)
@@ -134,6 +155,11 @@ class Track(Value):
     angles: tuple[int, ...] = ()
     surprises: Array = attrs.field(default=None, eq=False)
     rotations: tuple[int, ...] = ()
+    predicted_means: Array | None = attrs.field(converter=_optional_floats, default=None)
+    predicted_covs: Array | None = attrs.field(converter=_optional_floats, default=None)
+    innovation_covs: Array | None = attrs.field(converter=_optional_floats, default=None)
+    gains: Array | None = attrs.field(converter=_optional_floats, default=None)
+    lag_covs: Array | None = attrs.field(converter=_optional_floats, default=None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -144,6 +170,9 @@ class Track(Value):
         steps, size, channels = len(self.times), len(self.names), self.innovations.shape[-1:]
         trailing = {"means": (size,), "covs": (size, size), "faults": self.faults.shape[-1:]}
         trailing |= dict.fromkeys(("innovations", "surprises", "outliers", "weights"), channels)
+        trailing |= dict.fromkeys(("predicted_covs", "lag_covs"), (size, size))
+        trailing |= {"predicted_means": (size,), "gains": (size, *channels)}
+        trailing["innovation_covs"] = channels * 2
         for name, array in (self._arrays() | self.learned).items():
             if array.shape != (expected := (steps, *trailing.get(name, ()))):
                 raise ValueError(f"{name} has shape {array.shape}, but must have {expected}")
@@ -221,3 +250,9 @@ class Track(Value):
         if locked := self.locked_out.sum():
             parts.append(f"{locked} steps locked out")
         return f"<Track: {', '.join(parts)}>"
+
+
+# Results are built without their constructors. So those that nobody asked for cost nothing.
+for _name in DETAILS:
+    setattr(Step, _name, None)
+    setattr(Track, f"{_name}s", None)
