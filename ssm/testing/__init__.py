@@ -14,7 +14,7 @@ from ssm.core.support.publishing import publish as _publish
 from ssm.testing._integrator import check_integrator
 from ssm.testing._models import check_dynamics, check_sensor
 from ssm.testing._noise import check_noise
-from ssm.testing._strategies import anchors, covariances, gaussians, readings
+from ssm.testing._strategies import anchors, covariances, gaussians, readings, rotations
 from ssm.testing._update import check_update
 
 __all__ = [
@@ -27,6 +27,7 @@ __all__ = [
     "covariances",
     "gaussians",
     "readings",
+    "rotations",
 ]
 
 _publish(__name__)

@@ -77,13 +77,17 @@ def _writable_copy(item: Any) -> Any:
     return item.copy() if isinstance(item, np.ndarray) else item
 
 
-def call_twice(component: Any, method: str, *arguments: Any) -> Any:
+def call_twice(component: Any, method: str, /, *arguments: Any, **keywords: Any) -> Any:
     """Return a method's result, having checked that it repeats and leaves its arguments alone."""
     name, results = label(component, method), []
     for _ in range(2):
         lent = tuple(map(_writable_copy, arguments))
-        results.append(copy.deepcopy(call_user(component, method, *lent)))
-        require(identical(lent, arguments), f"{name} changes its arguments; work on a copy")
+        named = {key: _writable_copy(value) for key, value in keywords.items()}
+        results.append(copy.deepcopy(call_user(component, method, *lent, **named)))
+        require(
+            identical((*lent, *named.values()), (*arguments, *keywords.values())),
+            f"{name} changes its arguments; work on a copy",
+        )
     require(
         identical(*results),
         f"{name} gave two answers for one input; it must not draw random numbers or keep state",

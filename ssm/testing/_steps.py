@@ -2,32 +2,42 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ssm.core.support.checks import Array
-from ssm.testing._angles import wrapped
 from ssm.testing._contract import require
+from ssm.testing._function import Subject
 
 
 @dataclass(frozen=True)
 class Stepper:
-    """A dynamics model, with states to try it at and a nudge that suits each component."""
+    """A dynamics model, with states to try it at and a nudge that suits each component.
 
-    owner: str
-    move: Callable[[Array, float], Array]
+    `noise` gives Q, and `all_noise` adds what a noisy control does.
+    """
+
+    subject: Subject
     noise: Callable[[float], Array]
+    all_noise: Callable[[float], Array]
     states: Array
     nudges: Array
-    angles: tuple[int, ...]
+
+    @property
+    def owner(self) -> str:
+        return type(self.subject.model).__name__
 
     def change(self, dt: float) -> Array:
-        return wrapped(self.move(self.states, dt) - self.states, self.angles)
+        return self.subject.minus(self.subject(self.states, dt), self.states)
+
+    def change_in_halves(self, dt: float) -> Array:
+        first, given = self.subject, self.subject.given
+        second = replace(first, given=given._replace(time=(given.time or 0.0) + dt / 2))
+        return first.minus(second(first(self.states, dt / 2), dt / 2), self.states)
 
     def slope(self, state: Array, dt: float) -> Array:
-        ahead, behind = (self.move(state + sign * np.diag(self.nudges), dt) for sign in (1, -1))
-        return wrapped(ahead - behind, self.angles).T / (2 * self.nudges)
+        return self.subject.differences(state, self.nudges, dt)
 
 
 def check_short_steps(model: Stepper, dt: float, controlled: bool) -> None:
@@ -76,7 +86,7 @@ def check_uneven_steps(model: Stepper, dt: float, tolerance: float) -> None:
     """Two short steps must do what one of their joint length does."""
     step, states = dt / 1000, model.states
     whole = model.change(2 * step)
-    halves = wrapped(model.move(model.move(states, step), step) - states, model.angles)
+    halves = model.change_in_halves(2 * step)
     rounding = min(tolerance, 1e-6) * np.abs(states).max(axis=0)
     sizes = np.abs(whole).max(axis=0)
     wrong = np.abs(halves - whole).max(axis=0) > 0.1 * sizes + rounding
@@ -93,13 +103,14 @@ def check_uneven_steps(model: Stepper, dt: float, tolerance: float) -> None:
         not wrong.any(),
         f"{model.owner}.process_noise does not scale with dt: in components "
         f"{np.flatnonzero(wrong).tolist()}, halving the steps turns variances of {coarse[wrong]} "
-        f"into {fine[wrong]}. A variance, not a deviation, grows in proportion to dt",
+        f"into {fine[wrong]}. A variance, not a deviation, grows in proportion to dt, and "
+        "that of a control_noise falls as 1 / dt",
     )
 
 
 def _gathered(model: Stepper, span: float, count: int) -> Array:
     """Return the variances that `count` steps build up over `span`."""
-    slope, noise = model.slope(model.states[0], span / count), model.noise(span / count)
+    slope, noise = model.slope(model.states[0], span / count), model.all_noise(span / count)
     total = np.zeros_like(noise)
     for _ in range(count):
         total = slope @ total @ slope.T + noise

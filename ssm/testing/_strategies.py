@@ -62,6 +62,27 @@ def gaussians(
     return st.builds(build, matrices, st.sampled_from([0.0, 1.0, 100.0]), generators())
 
 
+def rotations(count: int | None = None) -> st.SearchStrategy[Array]:
+    """Arrays (count, 3) of rotation vectors; some zero, some tiny, some at or near half a turn.
+
+    Parameters
+    ----------
+    count : int, optional
+        By default from 1 to 10.
+    """
+
+    def build(count: int, rng: np.random.Generator) -> Array:
+        axes = rng.normal(size=(count, 3))
+        upright = rng.random(count) < 0.2
+        axes[upright] = np.eye(3)[rng.integers(3, size=upright.sum())]
+        awkward = rng.choice([0.0, 1e-12, 1e-6, np.pi - 1e-6, np.pi], count)
+        angles = np.where(rng.random(count) < 0.5, awkward, rng.uniform(0, np.pi, count))
+        vectors: Array = axes * (angles / np.linalg.norm(axes, axis=1))[:, None]
+        return vectors
+
+    return st.builds(build, _sizes(count, "count", 1, 10), generators())
+
+
 def anchors(count: int | None = None, *, dims: int = 2) -> st.SearchStrategy[Array]:
     """Arrays (count, dims) of anchors, 1 m to 1 km across; some flat, some far from the origin.
 

@@ -31,7 +31,7 @@ _FORMS = {
 }
 """How many fixed arguments a method has, and what it may declare after them."""
 _REMEDIES = {
-    "control": "give controls= to run, or control= to a Measurement or a step",
+    "control": "give controls= to run, or control= to a Measurement, a step or a check",
     "context": "give contexts= to run, or context= to a Measurement or a step",
 }
 
