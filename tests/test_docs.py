@@ -8,7 +8,12 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-EXAMPLES = sorted(ROOT.glob("docs/examples/*.py"))
+# Those with a picture are run by test_gallery.
+EXAMPLES = [
+    path
+    for path in sorted(ROOT.glob("docs/examples/*.py"))
+    if not (ROOT / "docs" / "images" / f"{path.stem}.png").exists()
+]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 

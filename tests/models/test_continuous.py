@@ -46,8 +46,10 @@ class Pendulum(ContinuousDynamics):
 class Fast(Linear):
     def derivative(self, states):
         slopes = np.zeros_like(states)
-        for row, i, j in np.ndindex(len(states), *self.matrix.shape):
-            slopes[row, i] += self.matrix[i, j] * states[row, j]
+        for row in range(len(states)):
+            for i in range(2):
+                for j in range(2):
+                    slopes[row, i] += self.matrix[i, j] * states[row, j]
         return slopes
 
 
