@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ssm.core.support.checks import Array
 
-ROUNDS = 15
+ROUNDS = 25
 
 
 class Layout(NamedTuple):

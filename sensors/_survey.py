@@ -18,6 +18,8 @@ from ._tdoa import TDOA
 
 DECISIVE = 1.0
 """The cost that a repair must save in each reading: that of one channel 2.6 deviations off."""
+CHANCE = 3.0
+"""What a repair may gain over an offset, in all the readings together, and mean nothing."""
 LEAST_READINGS, SUSPECTS = 20, 8
 GROSS = 0.15
 """A scale, or an offset as a share of the array, beyond this is a mistake and not a calibration."""
@@ -85,7 +87,8 @@ def check_survey(sensor: SensorModel, readings: ArrayLike | SparseReadings) -> M
     best, kind = repairs[first], kinds[first]
     reach = np.ptp(sensor.anchors, axis=0).max()
     fits = width < max(6 * shots.noise, 0.04 * reach)
-    if kind is None or not fits or costs[first] > min(usual - DECISIVE, *rivals):
+    chance = CHANCE / len(shots.values)
+    if kind is None or not fits or costs[first] > min(usual - DECISIVE, min(rivals) - chance):
         return None
     equals = [
         r.anchors

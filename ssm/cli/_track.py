@@ -56,6 +56,11 @@ UPDATES = {
     "--every", type=float, metavar="SECONDS", help="A row this often. Default: one an epoch."
 )
 @click.option("--live", is_flag=True, help="Follow a pipe or a port, and print each epoch at once.")
+@click.option(
+    "--calibrate/--no-calibrate",
+    default=True,
+    help="Correct offsets, scale and gross mistakes. Default: --calibrate.",
+)
 @click.option("--truth", metavar="FILE", help="t,x,y[,z], only to score the track against.")
 @click.option(
     "--out",

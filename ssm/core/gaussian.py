@@ -8,6 +8,9 @@ from ssm.core.support.checks import Array
 from ssm.core.support.publishing import top_level
 from ssm.core.support.values import Value
 
+COVERS_95 = 5.991
+"""The squared distance within which a Gaussian in two dimensions has 95% of its mass."""
+
 
 @top_level
 @attrs.frozen(slots=False, field_transformer=fields.named)

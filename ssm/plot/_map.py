@@ -5,12 +5,11 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 from numpy.typing import ArrayLike
 
+from ssm.core.gaussian import COVERS_95
 from ssm.core.support.checks import Array
 from ssm.plot._view import Known, Path, Result, anchors_of, axes_for, path_of, thinned
 
 ELLIPSES = 60
-COVERS_95 = 5.991
-"""χ² with two degrees of freedom."""
 NAMED_ANCHORS = 40
 
 

@@ -4,20 +4,27 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ssm.logs._earth import to_degrees
 from ssm.logs._reading.plausible import sampled, span_of
 from ssm.logs._tracking.plan import Plan
 from ssm.logs._tracking.result import LogTrack
-from ssm.logs._wording import WARNING, listed
+from ssm.logs._wording import WARNING, listed, shown
 
-ALWAYS = 0.8
-"""An anchor at fault for this share of the time is more than blocked now and then."""
+OFTEN, ALWAYS = 0.25, 0.8
+"""An anchor at fault for these shares of the time is more than blocked now and then."""
 STRETCH = 50
 """Rows among which enough anchors should be heard, even if they take turns."""
+MISFIT = 0.02
+"""As a share of the array's span. The recordings' slow errors and offsets reach about 0.015."""
+DEEPEST, WORST_SATELLITE = -1000.0, 300.0
+"""In metres: no receiver of satellites is lower, and no city's reflections are longer."""
+_LOCAL = "anchors' positions wrong or swapped (--anchors); a wrong unit (--unit); "
 _CAUSES = {
-    "tdoa": "values of the opposite sign (ours are anchor minus reference)",
-    "range": "an offset in every range (try --kind toa)",
-    "toa": "receivers' clocks out of step",
-    "pseudorange": "satellite clocks left uncorrected",
+    "tdoa": _LOCAL + "values of the opposite sign (ours are anchor minus reference)",
+    "range": _LOCAL + "an offset that changes (try --kind toa)",
+    "toa": _LOCAL + "times that need a --speed; receivers' clocks out of step",
+    "pseudorange": "pseudoranges without their satellite clock corrections; satellites' positions "
+    "from the wrong time",
 }
 
 
@@ -26,49 +33,85 @@ def doubts(track: LogTrack, plan: Plan) -> Iterator[str]:
     log = track.log
     yield from _geometry(track, plan)
     always = [name for name, share in track.fault_shares.items() if share > ALWAYS]
-    if signs := list(_signs(track, plan, len(always))):
+    signs = _signs_in_orbit(track) if plan.model.record.in_orbit else _signs(track, plan, always)
+    if found := "; ".join(signs):
         yield (
-            f"{WARNING}this track may be far off: {'; '.join(signs)}. Likely causes: anchors' "
-            f"positions wrong or swapped; a wrong unit; {_CAUSES[log.kind]}; several tags in "
-            "one log; or too low a --sigma or --accel, if given."
+            f"{WARNING}this track may be far off: {found}. Likely causes: {_CAUSES[log.kind]}; "
+            "several tags in one log; or too low a --sigma or --accel, if given."
         )
-    elif always and log.positions is not None:
-        yield (
-            f"At fault nearly whenever heard: {listed(always)}. Check for a wrong position in the "
-            "anchors file, a stuck reading, or a fixed obstacle."
-        )
+    elif log.positions is not None:
+        if always := [name for name in always if name not in plan.suspects]:
+            yield (
+                f"At fault nearly whenever heard: {listed(always)}. Check for a wrong position in "
+                "the anchors file, a stuck reading, or a fixed obstacle."
+            )
+        yield from _large_offset(track, MISFIT * span_of(log.positions))
 
 
-def _signs(track: LogTrack, plan: Plan, always: int) -> Iterator[str]:
+def _large_offset(track: LogTrack, limit: float) -> Iterator[str]:
+    """An offset can hide an anchor's wrong position, which then bends the track."""
+    if (found := track.calibration) is not None:
+        offsets = found.offsets - np.median(found.offsets)
+        worst = int(np.abs(offsets).argmax())
+        if abs(offsets[worst]) > max(limit, 5 * track.sigma):
+            yield (
+                f"{WARNING}anchor {shown(track.log.names[worst])} reads {offsets[worst]:+.2f} m "
+                "beside the others, which the track takes for an offset. If an anchor is misplaced "
+                "instead, the track is off by about as much. Check the file of --anchors."
+            )
+
+
+def _often_lost(track: LogTrack) -> Iterator[str]:
+    if track.locked_out.sum() >= max(5, 0.01 * len(track.times)):
+        yield "the target was often lost"
+
+
+def _signs_in_orbit(track: LogTrack) -> Iterator[str]:
+    """In a city most satellites are late most of the time, so their faults are no sign."""
+    yield from _often_lost(track)
+    if (height := to_degrees(np.median(track.positions, axis=0)[None], None)[0, 2]) < DEEPEST:
+        yield f"it lies {-height / 1000:,.1f} km under the ground"
+    if (misfit := np.nanquantile(np.abs(track.residuals), 0.75)) > WORST_SATELLITE:
+        yield f"a quarter of the readings miss it by over {misfit:,.0f} m"
+
+
+def _signs(track: LogTrack, plan: Plan, always: list[str]) -> Iterator[str]:
     """Yield the evidence that the readings and the anchors do not describe one target."""
     log = track.log
     blame = np.nansum(track.faults, dtype=np.float64) / max(np.isfinite(track.faults).sum(), 1)
-    if always >= max(2, len(log.names) / 4):
-        yield f"{always} of the {len(log.names)} anchors are nearly always at fault"
+    if len(always) >= max(2, len(log.names) / 4):
+        yield f"{len(always)} of the {len(log.names)} anchors are nearly always at fault"
     # The faults of a shared reference flag every row, and do no harm.
     elif blame > 0.4 or (blame > 1 / 3 and (track.outliers > 0.5).mean() > 0.5):
         yield f"the anchors were at fault {blame:.0%} of the time"
-    if track.locked_out.sum() >= max(5, 0.01 * len(track.times)):
-        yield "the target was often lost"
-    rows = np.flatnonzero(sampled(len(log.times)) & (track.outliers < 0.5))
+    yield from _often_lost(track)
+    rows = np.flatnonzero(sampled(len(log.times)) & (track.outliers < 0.5) & ~plan.stale.unused)
     rows = rows[np.isfinite(track.residuals[rows])]
     rows = rows[np.argsort(plan.epochs.channel[rows], kind="stable")]
     if log.positions is None or len(rows) < STRETCH:
         return
     # An inferred sigma grows to cover any misfit, so judge by the array and by the fast noise.
-    misfit, span = np.quantile(np.abs(track.residuals[rows]), 0.75), span_of(log.positions)
-    noise = np.quantile(np.abs(np.diff(track.residuals[rows])), 0.75) / np.sqrt(2)
-    if misfit > 0.1 * span or misfit > max(0.01 * span, 3 * noise):
+    residuals = track.residuals[rows] / abs(plan.model.record.scale)
+    misfit, span = np.quantile(np.abs(residuals), 0.75), span_of(log.positions)
+    noise = np.quantile(np.abs(np.diff(residuals)), 0.75) / np.sqrt(2)
+    if misfit > 0.1 * span or misfit > max(MISFIT * span, 3 * noise):
         yield f"a quarter of the readings kept miss it by over {misfit:.2g} m"
 
 
 def _geometry(track: LogTrack, plan: Plan) -> Iterator[str]:
-    log = track.log
-    needed = plan.model.record.dims + (log.kind != "range")
+    log, record = track.log, plan.model.record
+    needed = record.dims + (log.kind != "range")
     if len(log.names) <= needed:
         yield (
             f"It takes all {len(log.names)} anchors to fix a position, so a lasting fault in one "
             "moves the track and goes unseen."
+        )
+    worst, share = next(iter(track.fault_shares.items()))
+    if len(log.names) == needed + 1 and share > OFTEN and not plan.stale.broken.any():
+        yield (
+            f"{WARNING}anchor {shown(worst)} was blamed {share:.0%} of the time, but with only one "
+            "anchor to spare the fault could be any of them, and the track off by as much. Check "
+            "the file of --anchors, or add an anchor."
         )
     stretch = np.arange(len(log.times) // STRETCH * STRETCH) // STRETCH
     heard = np.zeros((len(log.times) // STRETCH, len(log.names)), bool)
@@ -81,7 +124,7 @@ def _geometry(track: LogTrack, plan: Plan) -> Iterator[str]:
             f"{WARNING}at times between t = {first} and {last}, fewer than {needed} anchors were "
             "heard. The track there is a guess, whatever its standard deviations say."
         )
-    if (spread := np.median(track.stds[:, :2].max(axis=1))) > 30 * track.sigma:
+    if (spread := np.median(track.stds[:, :2].max(axis=1))) > 30 * track.sigma / abs(record.scale):
         yield (
             f"The position is uncertain by {spread:,.2f} m, far more than a reading. The target "
             "may be far outside the anchors, where they fix it poorly."

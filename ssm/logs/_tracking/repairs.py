@@ -44,6 +44,8 @@ def warning(log: Log, mistake: Mistake, used: Index, mended: bool) -> str:
             f"the readings are {sensor.scale:.3g} times the distances between the anchors' places"
         )
         remedy = f"Check the unit of each file{_unit_flag(sensor.scale)}"
+        if log.kind != "range" and sensor.scale < 0.02:
+            remedy += f". If the readings are times, give the signal's {option('speed', 'M/S')}"
     elif mistake.kind == "offset":
         cause = f"every range has an offset of {sensor.offsets[0]:+.3g} m"
         remedy = f"Check the antenna delay; if the offset changes, give {option('kind', 'toa')}"

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
+from ssm.core.gaussian import COVERS_95
 from ssm.core.support.checks import Array
 from ssm.core.support.outputs import check_outputs
 from ssm.core.support.values import Value
@@ -15,6 +16,7 @@ from ssm.logs._export import earth_columns
 from ssm.logs._log import Log
 from ssm.logs._tracking.geometry import east_north_up
 from ssm.logs._truth import Truth
+from ssm.logs._wording import WARNING
 from ssm.logs._write import write_table
 from ssm.study import Calibration
 
@@ -35,7 +37,7 @@ class LogTrack(Value):
         Seconds on the log's clock.
     positions, velocities : (T, dims) ndarray
     covs : (T, dims, dims) ndarray
-        Of the position.
+        Of the position, allowing for slow errors and for the doubt in the calibration.
     faults : (T, k) ndarray
         The probability that each of `log.names` was at fault; NaN where it was not heard. For an
         update without fault sources, the least outlier belief among the anchor's rows.
@@ -44,7 +46,14 @@ class LogTrack(Value):
         For each row of the log: its value less what the track would read, and the belief that it
         is an outlier.
     epoch, sigma, accel : float
-        The settings used, given or inferred. With a sigma column, `sigma` is its median.
+        The settings used, given or inferred. With a sigma column, `sigma` is a typical row's.
+    slow : float
+        The part of `sigma` that lasts for seconds, as a standard deviation.
+    calibration : Calibration or None
+        The corrections made, with an offset for each of `log.names`. They come on top of the
+        repair of any gross mistake that a warning names.
+    suspects : tuple of str
+        The anchors that seem misplaced or swapped.
     notes : tuple of str
         What was inferred or assumed, beyond `log.notes`. Those that start with "Warning:" say why
         the track may be wrong.
@@ -74,6 +83,16 @@ class LogTrack(Value):
         return np.sqrt(np.diagonal(self.covs, axis1=1, axis2=2))
 
     @property
+    def radii(self) -> Array:
+        """(T,): the longer half-axis of the horizontal 95% region."""
+        return np.sqrt(COVERS_95 * np.linalg.eigvalsh(self._level_covs())[:, 1].clip(0))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Why the track may be wrong: those of its notes, and the log's, that are warnings."""
+        return tuple(note for note in (*self.log.notes, *self.notes) if note.startswith(WARNING))
+
+    @property
     def fault_shares(self) -> dict[str, float]:
         """Each anchor's mean fault probability, worst first."""
         shares = np.nansum(self.faults, 0, np.float64) / np.isfinite(self.faults).sum(0).clip(1)
@@ -96,15 +115,29 @@ class LogTrack(Value):
 
     def score(self, truth: Truth) -> dict[str, float]:
         """Return "rmse", "horizontal_rmse" and "horizontal_median", within the truth's span."""
-        errors = self.errors(truth)
-        squares = errors[~np.isnan(errors[:, 0])] ** 2
-        if not len(squares):
-            raise ValueError("truth spans none of the track's epochs; give a longer stretch of it")
+        squares = self._spanned(truth)[1] ** 2
         return {
             "rmse": float(np.sqrt(squares.sum(axis=1).mean())),
             "horizontal_rmse": float(np.sqrt(squares[:, :2].sum(axis=1).mean())),
             "horizontal_median": float(np.median(np.sqrt(squares[:, :2].sum(axis=1)))),
         }
+
+    def coverage(self, truth: Truth) -> float:
+        """Return the share of the truth's epochs at which the horizontal 95% region holds it."""
+        rows, errors = self._spanned(truth)
+        precisions = np.linalg.pinv(self._level_covs()[rows], hermitian=True)
+        squares = np.einsum("ti,tij,tj->t", errors[:, :2], precisions, errors[:, :2])
+        return float(np.mean(squares <= COVERS_95))
+
+    def _spanned(self, truth: Truth) -> tuple[NDArray[np.bool_], Array]:
+        errors = self.errors(truth)
+        if not (rows := ~np.isnan(errors[:, 0])).any():
+            raise ValueError("truth spans none of the track's epochs; give a longer stretch of it")
+        return rows, errors[rows]
+
+    def _level_covs(self) -> Array:
+        level = self._axes()[:2]
+        return np.asarray(level @ self.covs @ level.T)
 
     def _axes(self) -> Array:
         """Rows: the directions in which to show positions. East, north and up on the Earth."""
