@@ -64,3 +64,15 @@ def judge(track, truth, metric="rmse"):
     squares = (errors * np.linalg.solve(covs, errors[..., None])[..., 0]).sum(axis=1)
     inside = np.mean(squares < chi2.ppf(0.95, dims))
     return Verdict(track.score(truth)[metric], np.median(squares) / dims, inside)
+
+
+def totals(found):
+    """Sum up (recordings, filter or smoother, error ÷ 1.0.0's and NEES and share inside)."""
+    ratios, nees, inside = np.moveaxis(found, 2, 0)
+    honest = ((nees >= 0.3) & (nees <= 3)).sum(axis=0)
+    return [
+        "{:.3f} / {:.3f}".format(*np.exp(np.log(ratios).mean(axis=0))),
+        "{:.2f} / {:.2f}".format(*ratios.max(axis=0)),
+        "{} / {}".format(*honest),
+        "{:.0%} / {:.0%}".format(*inside.mean(axis=0)),
+    ]

@@ -1,5 +1,6 @@
 """Offsets and a scale from the readings themselves, each only where they call for it."""
 
+import functools
 import itertools
 import math
 from typing import Any
@@ -28,6 +29,8 @@ LOOKS = 2.0
 counts for at most this many independent looks at each anchor."""
 ODDS = np.array([0.0, 0.0, 1.0])
 """The prior log odds of each part. Nearly all real anchors have offsets."""
+EXACT = 3.0
+"""How much lower those are for a sensor with no slow errors, which is likely to be exact too."""
 SUPPORT = 0.3
 """A part less probable than this is left out. The others count as much as they are probable."""
 PASSES, STRETCHES = 4, 6
@@ -126,7 +129,8 @@ def calibrate(
         wider, widened = augment(trial, prior)
         return wider.run(widened, readings, times=times, start=start)
 
-    found = nothing = _choose(choices, np.zeros((count + 2, count + 2)), np.zeros(count + 2))
+    choose = functools.partial(_choose, choices, ODDS if passing else ODDS - EXACT)
+    found = nothing = choose(np.zeros((count + 2, count + 2)), np.zeros(count + 2))
     plain = run(nothing)
     if not len(plain):
         raise ValueError("readings is empty; a calibration needs some")
@@ -136,7 +140,7 @@ def calibrate(
             information, pull, excess = _learned(run(found, SlowErrors(before)), before)
             weighted = min(_weight(plain.times, passing), 1 / excess) * spread.T
             pull += information @ found._whole
-            better = _choose(choices, weighted @ information @ spread, weighted @ pull)
+            better = choose(weighted @ information @ spread, weighted @ pull)
             gained = run(better).log_likelihood
         except (FilterError, ValueError):
             break
@@ -192,7 +196,7 @@ def _weight(times: Array, passing: list[SlowErrors]) -> float:
     return LOOKS / max(np.diff(times).clip(max=look).sum() / look, LOOKS) if look else 1.0
 
 
-def _choose(choices: Array, information: Array, pull: Array) -> Calibration:
+def _choose(choices: Array, odds: Array, information: Array, pull: Array) -> Calibration:
     """Average over the choices, under the likelihood exp(θᵀ pull − θᵀ information θ / 2).
 
     Returns the mean of those that have support, and the expected square of its error over all.
@@ -201,7 +205,7 @@ def _choose(choices: Array, information: Array, pull: Array) -> Calibration:
     scaled = np.eye(len(pull)) + outer * information
     covs = outer * np.linalg.inv(scaled)
     means = covs @ pull
-    chances = softmax((means @ pull - np.linalg.slogdet(scaled)[1]) / 2 + parts @ ODDS)
+    chances = softmax((means @ pull - np.linalg.slogdet(scaled)[1]) / 2 + parts @ odds)
     supported = ~(parts & (chances @ parts < SUPPORT)).any(axis=1)
     best = np.average(means, 0, chances * supported)
     cov = np.tensordot(chances, covs + (means - best)[:, :, None] * (means - best)[:, None, :], 1)

@@ -14,7 +14,7 @@ KINDS = ("ranges", "a TDOA ring", "TDOA against one anchor", "arrival times")
 
 
 def trial(seed):
-    """Return whether the log raised an alarm, and its median NEES. Every other four are smoothed."""
+    """Return whether a log raised an alarm, and its median NEES. Half the logs are smoothed."""
     try:
         log, truth = read(*sound_scene(seed))
         track = track_log(log, smooth=seed // len(KINDS) % 2 == 1)

@@ -40,6 +40,15 @@ def _too_short(rows: Arrays, chosen: NDArray[np.bool_], positions: NDArray[np.fl
     return float(short.mean()) if len(short) else np.nan
 
 
+def _jumps(rows: Arrays) -> float:
+    """Return how far an anchor's reading usually moves, if those of one stamp stay far closer."""
+    order = np.argsort(rows["anchor"], kind="stable")
+    steps = np.abs(np.diff(rows["value"][order]))[np.diff(rows["anchor"][order]) == 0]
+    spreads = np.abs(np.diff(rows["value"]))[np.diff(rows["t"]) == 0]
+    together = len(steps) and len(spreads) and np.median(steps) > 10 * np.median(spreads)
+    return float(np.median(steps)) if together else 0.0
+
+
 def always_negative(rows: Arrays) -> NDArray[np.intp]:
     """Return the anchors that hardly ever read above zero, if they are a minority."""
     counts = np.bincount(rows["anchor"])
@@ -67,6 +76,8 @@ def range_or_toa(table: Table, rows: Arrays, positions: NDArray[np.float64]) -> 
     differences = split_header(title)[0] in ("tdoa", "difference", "rangedifference")
     if not differences and short:
         return "toa", "readings that share a time stamp are too short to be ranges"
+    if not differences and _jumps(rows) > 10 * span_of(positions) > 0:
+        return "toa", "its readings jump together from one time stamp to the next"
     if differences or signed:
         sign = f"column {shown(title)} holds differences" if differences else "many are negative"
         raise table.error(

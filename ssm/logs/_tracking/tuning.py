@@ -159,7 +159,7 @@ class Tuner:
         record = self.model.record
         white = ["accel", "sigma"] + ["clock"] * (record.kind == "pseudorange")
         shared = ["shared"] * (record.kind == "range")
-        climb = ["climb"] * (record.dims == 3 and (record.in_orbit or CLIMB))
+        climb = ["climb"] * (record.dims == 3)
         self.prior = start_of(self.model, self.near)
         self.calibrate()
         if record.pairs is not None:
@@ -177,6 +177,3 @@ class Tuner:
         if shared:
             best = self._drop_if_idle(best, shared=0.0)
         self._drop_if_idle(best, slow=0.0, shared=0.0)
-
-
-CLIMB = True
