@@ -10,6 +10,8 @@ from ssm.core.support.values import Value
 
 DELAYS, WILD = np.array([2.0, 6.0, 18.0, 54.0]), np.array([5.0, 30.0, 300.0, 3000.0])
 """The means of the delays, and the deviations of the wild errors, which have no sign."""
+STUCK, STUCK_SHARE = 30.0, 0.01
+"""The deviation of a lasting error of either sign, and its share of the lasting errors."""
 WIDTH = 0.7
 """A delay's deviation as a share of its mean. Steps of three then overlap, and leave no hollow."""
 _FALLING = np.array([0.4, 0.3, 0.2, 0.1])
@@ -19,9 +21,10 @@ _FALLING = np.array([0.4, 0.3, 0.2, 0.1])
 class DelayNoise(Value, GaussianSumNoise):
     """Each source is sound, or late for a while by 1 to 100 deviations; any reading may be wild.
 
-    A delay is one of four terms, of mean 2, 6, 18 or 54 and deviation 0.7 times that. A wild error
-    has either sign, a deviation of 5, 30, 300 or 3,000, and does not last. The share of each term
-    is learned, and `Track.learned` follows the "fault_probability" that they add up to.
+    A delay is one of four terms, of mean 2, 6, 18 or 54 and deviation 0.7 times that. One in a
+    hundred has either sign instead, and a deviation of 30. A wild error has either sign, a
+    deviation of 5, 30, 300 or 3,000, and does not last. The share of each term is learned, and
+    `Track.learned` follows the "fault_probability" that they add up to.
 
     Parameters
     ----------
@@ -46,10 +49,10 @@ class DelayNoise(Value, GaussianSumNoise):
 
     def terms(self) -> Terms:
         late, wild = self.delay_probability[:, None], self.wild_probability
-        lasting = (1 - wild) * np.hstack([1 - late, late * _FALLING])
+        lasting = np.hstack([1 - late, late * np.r_[(1 - STUCK_SHARE) * _FALLING, STUCK_SHARE]])
         return Terms(
-            shares=np.hstack([lasting, np.tile(wild * _FALLING, (len(late), 1))]),
-            means=np.r_[0.0, DELAYS, 0.0 * WILD],
-            stds=np.r_[0.0, WIDTH * DELAYS, WILD],
-            lasting=np.arange(1 + len(DELAYS) + len(WILD)) <= len(DELAYS),
+            shares=np.hstack([(1 - wild) * lasting, np.tile(wild * _FALLING, (len(late), 1))]),
+            means=np.r_[0.0, DELAYS, 0.0, 0.0 * WILD],
+            stds=np.r_[0.0, WIDTH * DELAYS, STUCK, WILD],
+            lasting=np.arange(lasting.shape[1] + len(WILD)) < lasting.shape[1],
         )

@@ -73,22 +73,25 @@ def check_survey(sensor: SensorModel, readings: ArrayLike | SparseReadings) -> M
         return None
     offsets = np.broadcast_to(sensor.offsets, len(sensor.anchors))
     plain = shots.search(Layout(sensor.anchors, offsets, sensor.scale))
-    if cauchy_costs(plain.residuals, 2 * shots.noise).mean() < DECISIVE:
+    if np.median(cauchy_costs(plain.residuals, 2 * shots.noise)) < DECISIVE:
         return None
     repairs = list(_repairs(shots, plain))
     width = 2 * max(min(_deviation(shots, repair.solution) for repair in repairs), shots.noise)
-    costs = np.array([cauchy_costs(r.solution.residuals, width).mean() for r in repairs])
-    kinds = [repair.kind for repair in repairs]
-    # An anchor that is moved can mimic one that is blocked, which explains no less if it is so.
-    rivals = [cost for cost, repair in zip(costs, repairs, strict=True) if not repair.kind]
-    usual = min(cost for cost, r in zip(costs, repairs, strict=True) if not (r.kind or r.anchors))
+    each = np.array([cauchy_costs(repair.solution.residuals, width) for repair in repairs])
+    costs, rivals = each.mean(axis=1), [j for j, repair in enumerate(repairs) if not repair.kind]
     # The simpler repair comes first, and wins a tie.
     first = int(np.flatnonzero(costs < costs.min() * 1.03 + 0.01 * min(costs.min(), 1))[0])
-    best, kind = repairs[first], kinds[first]
+    best, kind = repairs[first], repairs[first].kind
+    gains = each[min((j for j in rivals if not repairs[j].anchors), key=costs.item)] - each[first]
     reach = np.ptp(sensor.anchors, axis=0).max()
-    fits = width < max(6 * shots.noise, 0.04 * reach)
-    chance = CHANCE / len(shots.values)
-    if kind is None or not fits or costs[first] > min(usual - DECISIVE, min(rivals) - chance):
+    if (
+        kind is None
+        or width > max(6 * shots.noise, 0.04 * reach)
+        # A mistake spoils most readings, and a fault only some.
+        or min(gains.mean(), 2 * np.median(gains)) < DECISIVE
+        # An anchor that is moved can mimic one that is blocked.
+        or costs[first] > costs[rivals].min() - CHANCE / len(gains)
+    ):
         return None
     equals = [
         r.anchors

@@ -22,7 +22,9 @@ def _metres(length: float) -> str:
 
 def _trust(warnings: int) -> str:
     if warnings:
-        return f"Read the warning{'s' * (warnings > 1)} below before you use this track."
+        return (
+            f"Doubtful. Read the warning{'s' * (warnings > 1)} at the end before using this track."
+        )
     return "No warnings. The readings agree with the anchors and with each other."
 
 
@@ -109,10 +111,10 @@ def summary(track: "LogTrack", truth: "Truth | None", given: Collection[str] = (
     return "\n".join(
         [
             f"{'Trust:':15}{_trust(len(track.warnings))}",
-            *warnings,
             *shown(_accuracy(track, truth), _anchors(track)),
             "",
             *shown(_reading(track), _settings(track, given)),
             *(f"Note: {note}" for note in notes if note not in warnings),
+            *warnings,
         ]
     )

@@ -21,8 +21,9 @@ SHARES = (1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2)
 """How far into the record each later candidate is fixed."""
 LOOSE, FIRM = 4.0, 0.25
 """Factors on a fix's variance. The first allows for its readings being used again. The second holds
-the filter in place while all the readings lie, and so must win decisively."""
+the filter in place while all the readings lie."""
 DECISIVE = 10.0
+"""The log-likelihood that a fix must gain to make up for being late, and again for being firm."""
 
 
 def find_start(
@@ -71,7 +72,7 @@ def find_start(
             return -np.inf
 
     priors = [_scaled(fix, factor, into, sensor) for factor in (LOOSE, FIRM) for fix in found]
-    handicaps = np.repeat([0.0, DECISIVE], len(found))
+    handicaps = DECISIVE * np.add.outer([0, 1], np.arange(len(found)) > 0).ravel()
     return priors[int(np.argmax(np.array([score(prior) for prior in priors]) - handicaps))]
 
 

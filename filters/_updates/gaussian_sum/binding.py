@@ -48,6 +48,7 @@ def bind_gaussian_sum(noise: GaussianSumNoise, context: UpdateContext) -> BoundU
             chances=Matrix(most, count),
         ),
         faulty=Indices.of(with_strays(table.faulty)),
+        vague=Indices.of(with_strays(table.faulty & (table.stds > np.abs(table.means)))),
         sites=new_sites(most),
         condition=context.condition,
         gain=context.gain,

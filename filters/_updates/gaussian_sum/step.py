@@ -35,6 +35,8 @@ class Blend(Struct):
     chain: Chain
     terms: Sum
     faulty: Indices
+    vague: Indices
+    """Which terms are faults, and which of those may have either sign."""
     sites: Sites
     condition: Hook
     gain: Gain
@@ -81,11 +83,11 @@ def _decide(blend: Blend, observation: Observation, decisions: Decisions, memory
 
 
 @kernel
-def _fault_chance(faulty: Indices, source: int, chances: Matrix, i: int, first: int) -> float:
-    """The sum of row i over the source's faulty terms, from the term `first` on."""
+def _chance_of(marks: Indices, source: int, chances: Matrix, i: int) -> float:
+    """The sum of row i over the source's marked terms."""
     total = 0.0
-    for term in range(first, faulty.cols):
-        total += faulty[source, term] * chances[i, term]
+    for term in range(marks.cols):
+        total += marks[source, term] * chances[i, term]
     return min(total, 1.0)
 
 
@@ -93,16 +95,16 @@ def _fault_chance(faulty: Indices, source: int, chances: Matrix, i: int, first: 
 def _report(blend: Blend, decisions: Decisions) -> None:
     """Each source's fault probability and site, and each channel's chance that any source lies.
 
-    Lasting terms explain a reading. A lost filter needs the passing ones, for either sign.
+    Delays explain a reading. A lost filter needs the vague terms.
     """
     used, faults, declared = blend.sources.used, decisions.faults, blend.chain.declared
     fill(faults, 1, faults.cols, 0.0)
     fill(decisions.outliers, 1, blend.sources.effects.cols, 0.0)
-    passing, heard = 0.0, 0
+    vague, heard = 0.0, 0
     for i in range(used.cols):
         source, at = used[i], declared + SITE_COLUMNS * i
-        chance = _fault_chance(blend.faulty, source, blend.terms.chances, i, 0)
-        passing += _fault_chance(blend.faulty, source, blend.terms.chances, i, blend.chain.lasting)
+        chance = _chance_of(blend.faulty, source, blend.terms.chances, i)
+        vague += _chance_of(blend.vague, source, blend.terms.chances, i)
         heard += source < declared
         for j in range(decisions.outliers.cols):
             decisions.outliers[j] += (
@@ -113,7 +115,7 @@ def _report(blend: Blend, decisions: Decisions) -> None:
             faults[at + 2] = blend.sites.variances[i]
             if source < declared:
                 faults[source] = chance
-    decisions.explained = 5.0 * passing < heard
+    decisions.explained = 5.0 * vague < heard
 
 
 @kernel
@@ -125,7 +127,7 @@ def _fault_probability(blend: Blend, memory: Matrix) -> float:
             passing = learned_shares(blend.chain, memory, used[i], shares, i)
             for term in range(blend.chain.lasting):
                 shares[i, term] *= 1.0 - passing
-            total, heard = total + _fault_chance(blend.faulty, used[i], shares, i, 0), heard + 1
+            total, heard = total + _chance_of(blend.faulty, used[i], shares, i), heard + 1
     return total / max(heard, 1)
 
 

@@ -40,12 +40,13 @@ def doubts(track: LogTrack, plan: Plan) -> Iterator[str]:
             "several tags in one log; or too low a --sigma or --accel, if given."
         )
     elif log.positions is not None:
-        if always := [name for name in always if name not in plan.suspects]:
+        if always:
             yield (
                 f"At fault nearly whenever heard: {listed(always)}. Check for a wrong position in "
                 "the anchors file, a stuck reading, or a fixed obstacle."
             )
-        yield from _large_offset(track, MISFIT * span_of(log.positions))
+        else:
+            yield from _large_offset(track, MISFIT * span_of(log.positions))
 
 
 def _large_offset(track: LogTrack, limit: float) -> Iterator[str]:

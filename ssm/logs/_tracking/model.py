@@ -14,6 +14,8 @@ from ssm.models import BoundedMotion, Clock, DelayNoise, StackedDynamics
 
 CLOCK_DOUBT = 1e4
 """A receiver's clock, in m and m/s before any reading: its rate may be 30 parts per million off."""
+HASTE = 5.0
+"""A target on a straight course is faster than its accelerations and its area suggest."""
 RELINEARIZATIONS = 3
 
 
@@ -93,7 +95,7 @@ class Model:
     def before_any_reading(self) -> Gaussian:
         """Return the long-run distribution of the motion, and a clock that could be anything."""
         area, clock = self.area, [CLOCK_DOUBT**2] * 2 * (self.record.kind == "pseudorange")
-        speeds = np.cbrt(self._densities * area.spread / 4)
+        speeds = HASTE * np.cbrt(self._densities * area.spread / 4)
         blocks = (area.axes.T * spread**2 @ area.axes for spread in (area.spread, speeds))
         cov = np.pad(sum(map(np.kron, blocks, (np.diag([1, 0]), np.diag([0, 1])))), (0, len(clock)))
         cov += np.diag([0] * 2 * self.record.dims + clock)

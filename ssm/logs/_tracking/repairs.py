@@ -62,8 +62,10 @@ def warning(log: Log, mistake: Mistake, used: Index, mended: bool) -> str:
             f"{np.linalg.norm(seen - said):.2f} m from its surveyed {_point(said)}"
         ) + (f" (or else {listed(others)} is misplaced)" if others else "")
         remedy = "Measure it again, and correct the file of --anchors"
-    outcome = "The track assumes so" if mended else "This track may be far off"
-    return f"{WARNING}{cause}. {outcome}. {remedy}."
+    if mended and mistake.kind == "misplaced":
+        return f"{WARNING}{cause}. The track takes it to be there. {remedy}."
+    guess = ". That was corrected for, but only as a guess" * mended
+    return f"{WARNING}this track may be far off: {cause}{guess}. {remedy}."
 
 
 def _point(point: np.ndarray) -> str:

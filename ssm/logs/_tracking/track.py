@@ -115,6 +115,9 @@ def follow(
         track = method(prior, readings, times=times, progress=bar.update)
     result = result_of(plan, tracker, track[~grid.regular] if grid else track)
     result = attrs.evolve(result, notes=(*result.notes, *doubts(result, plan)))
+    for name in plan.suspects:  # They fit the track only because they were moved.
+        column = result.faults[:, plan.log.names.index(name)]
+        column[~np.isnan(column)] = 1.0
     return on_grid(result, plan, grid, track) if grid else result
 
 
