@@ -21,13 +21,13 @@ from ssm.filters import Filter
 from ssm.sensors import TDOA, Range
 from ssm.study._augment import augment, total_cov
 
-COMMON, SCALE, OFFSETS = 0.05, 0.02, (1 / 3, 1.0, 3.0)
+COMMON, SCALE, OFFSETS = 0.05, 0.02, 1.0
 """The prior deviation of each part, if it is not zero: in radii of the array, as a share, and in an
 anchor's own deviations. Far larger errors are mistakes, for `check_survey` to find."""
 LOOKS = 2.0
 """Slow errors depend on the place, so a second lap repeats the first. Where there are any, a record
 counts for at most this many independent looks at each anchor."""
-ODDS = np.array([0.0, 0.0, 1.0])
+ODDS = np.array([0.0, 0.0, 2.0])
 """The prior log odds of each part. Nearly all real anchors have offsets."""
 EXACT = 3.0
 """How much lower those are for a sensor with no slow errors, which is likely to be exact too."""
@@ -120,7 +120,7 @@ def calibrate(
     tracker, count = attrs.evolve(tracker, slow_errors=passing), len(sensor.anchors)
     choices, spread = _choices(tracker), _spreading(count)
     # A trace of freedom in the scale keeps the prior invertible.
-    before = spread * choices[-2] ** 2 @ spread.T + np.diag(np.r_[np.zeros(count), 1e-18])
+    before = spread * choices[-1] ** 2 @ spread.T + np.diag(np.r_[np.zeros(count), 1e-18])
 
     def run(guess: Calibration, *constants: SlowErrors) -> Track:
         trial = attrs.evolve(
@@ -186,7 +186,7 @@ def _choices(tracker: Filter) -> Array:
     # Differences and clocks take up a common offset, and satellites have no scale to speak of.
     common = COMMON * radius if isinstance(sensor, Range) and not sensor.common_offset else 0.0
     scale = SCALE if isinstance(sensor, Range | TDOA) else 0.0
-    parts = itertools.product({0.0, common}, {0.0, scale}, np.r_[0, OFFSETS] * deviation)
+    parts = itertools.product({0.0, common}, {0.0, scale}, (0.0, OFFSETS * deviation))
     return np.array([[*part[:2], *part[2:] * len(sensor.anchors)] for part in sorted(parts)])
 
 

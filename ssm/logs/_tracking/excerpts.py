@@ -1,9 +1,11 @@
 """The parts of a record that settings are inferred from, so that inferring takes bounded time."""
 
+import math
+from typing import Any
+
 import numpy as np
 
 from ssm import SparseReadings
-from ssm.core.support.checks import Array
 from ssm.logs._tracking.epochs import Index
 from ssm.logs._tracking.record import Record, row_factor
 
@@ -48,31 +50,45 @@ def opening(record: Record) -> Record:
     return record.rows(slice(min(max(rounds, seconds) + 1, 4000)))
 
 
-def _by_channel(record: Record) -> tuple[Array, Array, Index]:
-    """Return the times, values and channels of all readings, sorted by channel and then time."""
+def _by_channel(record: Record) -> tuple[Index, Index]:
+    """Return the rows and slots of all readings, sorted by channel and then time."""
     row, slot = np.nonzero(np.abs(record.readings.values) < 1e100)
     order = np.argsort(record.readings.channels[row, slot], kind="stable")
-    row, slot = row[order], slot[order]
-    return record.times[row], record.readings.values[row, slot], record.readings.channels[row, slot]
+    return row[order], slot[order]
 
 
-def scatter(record: Record) -> float | None:
+def scatter(record: Record, lag: int = 1) -> float | None:
     """Return the sigma that readings show about the line through their neighbours, if any do.
 
-    It needs no track. Whatever the target's path bends in that time counts too.
+    It needs no track. What the path bends, and slow errors drift, in `lag` readings counts too.
     """
-    if record.kind in ("toa", "pseudorange"):
+    (row, slot), readings = _by_channel(record), record.readings
+    times, values, channels = record.times[row], readings.values[row, slot], readings.channels
+    here = np.arange(lag, len(row) - lag)
+    spans, channels = times[here + lag] - times[here - lag], channels[row, slot]
+    usable = (channels[here + lag] == channels[here - lag]) & (spans > 0)
+    if clocked := record.kind in ("toa", "pseudorange"):  # The same clocks must enter each gap.
+        usable &= row[here + lag] - row[here - lag] == 2 * lag
+    if len(here := here[usable]) < 10:
         return None
-    times, values, channels = _by_channel(record)
-    spans = times[2:] - times[:-2]
-    usable = (channels[2:] == channels[:-2]) & (spans > 0)
-    if usable.sum() < 10:
-        return None
-    late = (times[1:-1] - times[:-2])[usable] / spans[usable]
-    gaps = values[1:-1][usable] - (1 - late) * values[:-2][usable] - late * values[2:][usable]
-    sizes = np.abs(gaps) / np.sqrt(1 + late**2 + (1 - late) ** 2)
+    late = (times[here] - times[here - lag]) / spans[usable]
+    gaps = values[here] - (1 - late) * values[here - lag] - late * values[here + lag]
+    if clocked:
+        table = np.ma.masked_all(readings.values.shape)
+        table[row[here], slot[here]] = gaps
+        gaps = gaps - np.ma.median(table, axis=1).data[row[here]]
+    variances: Any = row_factor(record.kind) ** 2
+    if readings.variances is not None:
+        variances = readings.variances[row[here], slot[here]]
+    sizes = np.abs(gaps) / np.sqrt((1 + late**2 + (1 - late) ** 2) * variances)
     # Half of a normal's draws lie within 0.6745 deviations. Coarse rounding can make that 0.
-    return float(np.median(sizes) / 0.6745 or sizes.std()) / row_factor(record.kind) or None
+    return float(np.median(sizes) / 0.6745 or sizes.std()) or None
+
+
+def least_sigma(record: Record) -> float:
+    """Return the white part of the scatter, or less: the rest at least doubles with the lag."""
+    near, far = scatter(record), scatter(record, 2)
+    return math.sqrt(max(min(near**2, 2 * near**2 - far**2), 0.0)) if near and far else 0.0
 
 
 def snapshots(record: Record) -> SparseReadings:
@@ -80,7 +96,9 @@ def snapshots(record: Record) -> SparseReadings:
     rows = np.unique(np.linspace(0, len(record.times) - 1, SNAPSHOTS).astype(int))
     if record.kind == "toa":
         return record.readings[rows]
-    times, values, channels = _by_channel(record)
+    row, slot = _by_channel(record)
+    times, values = record.times[row], record.readings.values[row, slot]
+    channels = record.readings.channels[row, slot]
     moments, heard = record.times[rows], np.unique(channels)
     table = np.full((len(rows), max(len(heard), 1)), np.nan)
     for column, channel in enumerate(heard):

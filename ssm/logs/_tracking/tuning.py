@@ -8,7 +8,7 @@ import numpy as np
 
 from ssm import Filter, FilterError, Gaussian, Track
 from ssm.core.support.checks import Array
-from ssm.logs._tracking.excerpts import opening
+from ssm.logs._tracking.excerpts import least_sigma, opening
 from ssm.logs._tracking.geometry import area_of
 from ssm.logs._tracking.model import Model
 from ssm.logs._tracking.record import Record
@@ -20,6 +20,8 @@ STEPS |= {"slow": 0.6, "shared": 0.8, "lifetime": 0.8}
 """The search's step in the logarithm of each level: about as much as it takes to matter."""
 BOUNDS = {"climb": (1e-3, 1.0), "slow": (0.1, 30.0), "shared": (0.1, 30.0), "lifetime": (1.0, 5.0)}
 """Slow errors that lived longer would take the place of the delays and of the calibration."""
+SOUND = 0.8
+"""Sigma is at least this share of the white scatter, which the delays of some readings raise."""
 EVIDENCE = 3.0
 """The log-likelihood that a level must gain over doing without it, or a step over staying."""
 
@@ -85,6 +87,8 @@ class Tuner:
     def _climb(self, name: str, best: float, stride: float) -> float:
         """Step along one level while that pays, and end on the top of the last parabola."""
         start, (low, high) = getattr(self.model.levels, name), BOUNDS.get(name, (1e-12, 1e12))
+        if name == "sigma":  # The likelihood would rather shrink it, and call the noise delays.
+            low = max(low, SOUND * least_sigma(self.model.record))
         found = {0.0: best}
 
         def value(steps: float) -> float:
