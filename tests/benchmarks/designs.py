@@ -17,7 +17,7 @@ from tests.benchmarks.report import table
 from tests.recordings import ABSENT, FOLDER, RECORDINGS, judge, load, totals
 
 OPTIONS = {
-    "LOOKS": (2.0, 4.0),
+    "LOOKS": (2.0, 3.0),
     "OFFSETS": (1.0, 0.5),
     "lifetime": ((1.0, 5.0), (5.0, 5.0)),
     "climb": ((1e-3, 1.0), (1.0, 1.0)),

@@ -11,7 +11,7 @@ from ssm.logs._tracking.record import Record, row_factor
 
 MOST_ANCHORS = 24
 """Each anchor adds components to the state that is fitted, whose cost grows with their cube."""
-EPOCHS, BLOCKS = 1800, 6
+EPOCHS, BLOCKS = 1500, 6
 """The most epochs of eight anchors, in this many evenly spaced stretches."""
 RATE = 5.0
 """Readings a second from each anchor. Faster ones share their slow errors, and add little."""

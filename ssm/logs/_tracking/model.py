@@ -16,7 +16,7 @@ CLOCK_DOUBT = 1e4
 """A receiver's clock, in m and m/s before any reading: its rate may be 30 parts per million off."""
 HASTE = 5.0
 """A target on a straight course is faster than its accelerations and its area suggest."""
-RELINEARIZATIONS = 3
+RELINEARIZATIONS = 1
 
 
 @attrs.frozen(kw_only=True)
