@@ -39,7 +39,7 @@ class Tracer(Struct):
     moved: Joint
     factoring: Factoring
     errors: Matrix
-    repeat_update: Hook
+    redo: Hook
     repeat: Repeat
     columns: Matrix
     product: Matrix
@@ -59,7 +59,7 @@ def new_tracer(pipeline: Pipeline) -> Tracer:
         moved=new_joint(moving.inputs, size),
         factoring=factoring,
         errors=Matrix(1, size),
-        repeat_update=Hook.to(repeat_update, repeat),
+        redo=Hook.to(repeat_update, repeat),
         repeat=repeat,
         columns=Matrix(size, size + 1),
         product=Matrix(size + 1, size),
@@ -155,7 +155,7 @@ def trace(tracer: Tracer, table: Table) -> None:
     factor(factoring)
     link.own = not _is_precise(factoring.root, tracer.errors)
     if link.own:
-        call(tracer.repeat_update, tracer.step)
+        call(tracer.redo, tracer.step)
         link.own = repeat.possible
         if not repeat.possible:
             scale(tracer.errors, USABLE, factoring.floors)

@@ -14,7 +14,7 @@ import numba
 import pytest
 
 from ssm.core.native import Entry, cache
-from ssm.core.native.fingerprint import fingerprint
+from ssm.core.native.fingerprint import _parts, fingerprint
 from ssm.core.native.subroutine import signature_of
 from ssm.sensors import Range
 
@@ -216,3 +216,16 @@ def test_running_without_the_compiler_is_refused(run, monkeypatch):
     monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
     with pytest.raises(RuntimeError, match=r"NUMBA_DISABLE_JIT is set.*Unset it"):
         run()
+
+
+def test_no_kernel_is_named_after_an_address():
+    """It would compile anew in every process. A field named like a global object can cause it."""
+    import ssm.core.continuous
+    import ssm.filters
+    import ssm.sensors  # noqa: F401
+
+    ours = [module for name, module in sys.modules.items() if name.startswith("ssm.")]
+    entries = {v for module in ours for v in vars(module).values() if isinstance(v, Entry)}
+    parts = {entry._function: repr(list(_parts(entry._function, {}))) for entry in entries}
+    assert len(parts) > 30
+    assert [function.__name__ for function, text in parts.items() if " at 0x" in text] == []
