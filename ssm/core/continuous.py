@@ -22,8 +22,8 @@ class ContinuousDynamics(DynamicsModel):
     and `process_noise` for a step of any length. It raises a `ModelError` if the solution
     diverges, or if the model is so stiff that a step would take over 500,000 substeps.
 
-    `angles`, `names` and `position` are as in `DynamicsModel`, and `compiled` compiles
-    `derivative`.
+    `angles`, `rotations`, `names` and `position` are as in `DynamicsModel`. The derivative of a
+    rotation is its rate in the body's axes, as a gyro reads it. `compiled` compiles `derivative`.
     """
 
     @abstractmethod

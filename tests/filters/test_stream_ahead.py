@@ -5,8 +5,9 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
-from ssm import Filter, Gaussian, Measurement, ModelError, SensorModel, SlowErrors
+from ssm import DynamicsModel, Filter, Gaussian, Measurement, ModelError, SensorModel, SlowErrors
 from ssm.filters import EMORF2, MixtureUpdate, StandardUpdate
 from ssm.models import ConstantVelocity, LinearDynamics, RandomWalk, StackedDynamics
 from ssm.sensors import Bearing, LinearSensor, Range
@@ -34,6 +35,24 @@ def test_the_expected_reading_is_what_the_next_step_compares_with(integrator, se
     step = live.step(Measurement(times[1], expected.mean + 0.1, sensor))
     close(step.innovation, 0.1)
     close(step.nis, step.innovation @ np.linalg.solve(expected.cov, step.innovation))
+
+
+def test_the_expected_reading_of_a_rotation():
+    class Spinning(DynamicsModel):
+        rotations = (0,)
+
+        def propagate(self, states, dt):
+            return (Rotation.from_rotvec(states) * Rotation.from_rotvec([0, 0, dt])).as_rotvec()
+
+        def process_noise(self, dt):
+            return dt * np.diag([0.01, 0.02, 0.03])
+
+    tracker = Filter(Spinning(), LinearSensor(np.eye(3), [0.01] * 3), update=StandardUpdate())
+    live = tracker.stream(Gaussian([0, 0, 3], [0.01] * 3), start=0)
+    expected = live.expect(1)
+    close(expected.mean, [0, 0, 4 - 2 * np.pi])
+    close(expected.cov, np.diag([0.03, 0.04, 0.05]))
+    close(live.step(1, expected.mean).innovation, 0)
 
 
 def test_the_expected_reading_follows_its_context_and_time():

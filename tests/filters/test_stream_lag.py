@@ -35,7 +35,7 @@ def record(steps):
 @pytest.mark.parametrize("slow", [(), SlowErrors(0.01, lifetime=1.0)], ids=["white", "slow"])
 @each("update", [StandardUpdate(), PlainKalman()])
 def test_it_is_the_end_of_the_smoothed_record(update, slow):
-    (prior, items), tracker = record(12), room(update, slow_errors=slow)
+    (prior, items), tracker = record(12), room(update, slow_errors=slow, details=True)
     live, given = tracker.stream(prior, window=0.6, lag=0.8), []
     for index in (0, 2, 1, 3, 4, 6, 5, 7, 8, 9, 11, 10):
         live.step(items[index])
@@ -43,6 +43,7 @@ def test_it_is_the_end_of_the_smoothed_record(update, slow):
         live = pickle.loads(pickle.dumps(live)) if index == 6 else live
         whole = tracker.smooth(prior, given)
         same_states(live.smoothed(), whole[whole.times >= live.time - 0.8])
+        close(live.smoothed().lag_covs[1:], whole[whole.times >= live.time - 0.8].lag_covs[1:])
     assert 2 < len(live.smoothed()) < 8
 
 

@@ -7,6 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.interpolate import interp1d
 from scipy.linalg import expm
+from scipy.spatial.transform import Rotation
 
 from ssm import ContinuousDynamics, Filter, Gaussian, Measurement, ModelError, compiled
 from ssm.filters import Linearized, StandardUpdate
@@ -238,6 +239,55 @@ def test_a_pendulum_that_goes_over_the_top_is_consistent():
     assert 1.2 < nees(track, run.states).values.mean() < 3
 
 
+class Top(ContinuousDynamics):
+    """Euler's equations, with a torque that depends on the attitude."""
+
+    rotations, inertia = (0,), np.array([1.0, 2, 3])
+
+    def derivative(self, states):
+        up = Rotation.from_rotvec(states[:, :3]).as_matrix()[:, 2]
+        return np.hstack([states[:, 3:], self.spin_up(states[:, 3:], up)])
+
+    def spin_up(self, rate, up):
+        return (
+            up[..., [1, 0, 2]] * [1, -1, 0] - np.cross(rate, self.inertia * rate)
+        ) / self.inertia
+
+    def noise_density(self):
+        return np.array([1, 2, 3, 4, 0, 1]) * 1e-6
+
+
+def test_a_tumbling_body_and_its_noise():
+    """The reference moves a matrix, R′ = R [ω]×, and has its Jacobian written out."""
+    top, start, dt = Top(), np.array([0.3, -2, 1, 0.5, 3, 0.4]), 2.5
+
+    def hat(v):
+        return np.cross(np.eye(3), v)
+
+    def slope(_, y):
+        turn, rate, noise = y[:9].reshape(3, 3), y[9:12], y[12:].reshape(6, 6)
+        by_turn = np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 0]]) @ hat(turn[2])
+        by_rate = hat(top.inertia * rate) - hat(rate) * top.inertia
+        lower = np.hstack([by_turn, by_rate]) / top.inertia[:, None]
+        jacobian = np.vstack([np.hstack([-hat(rate), np.eye(3)]), lower])
+        noise = jacobian @ noise + noise @ jacobian.T + np.diag(top.noise_density())
+        return np.r_[(turn @ hat(rate)).ravel(), top.spin_up(rate, turn[2]), noise.ravel()]
+
+    first = np.r_[Rotation.from_rotvec(start[:3]).as_matrix().ravel(), start[3:], np.zeros(36)]
+    end = solve_ivp(slope, (0, dt), first, "DOP853", rtol=1e-9, atol=1e-13).y[:, -1]
+    ahead = watching(top, 6).stream(Gaussian(start, np.zeros(6)), start=0).forecast(dt)
+    close(ahead.mean, [*Rotation.from_matrix(end[:9].reshape(3, 3)).as_rotvec(), *end[9:12]], 1e-6)
+    assert_near(ahead.cov, end[12:].reshape(6, 6), 1e-4)
+
+
+def test_a_steady_spin_of_whole_turns():
+    model = Given(lambda x, t: np.tile([0, 0.6, 0.8], (len(x), 1)), np.ones(3))
+    model.rotations = (0,)
+    for dt in (2 * np.pi, 200 * np.pi):
+        close(model.propagate([[1, 0, 0]], dt, time=0), [[1, 0, 0]], 1e-7)
+    close(model.process_noise(2 * np.pi, time=0), 2 * np.pi * np.eye(3), 1e-6)
+
+
 def test_the_contract_holds():
     check_dynamics(Pendulum(), dt=0.3, control=[0.5], uneven=True, examples=4)
     check_dynamics(Fast(*SPRING), uneven=True, examples=4)
@@ -281,11 +331,6 @@ def test_mistakes_are_named():
         def derivative(self, states, context):
             return states
 
-    class Turning(Linear):
-        rotations = (0,)
-
-    with pytest.raises(TypeError, match="Turning has rotations"):
-        Turning(np.eye(3), np.ones(3)).propagate(np.eye(3), 1.0)
     with pytest.raises(TypeError, match=r"Wanting\.derivative declares context"):
         watching(Wanting(*SPRING))
     with pytest.raises(ValueError, match=r"Linear\.derivative has no parameter"):

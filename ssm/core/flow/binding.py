@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ssm.core.algebra.space import new_space
+from ssm.core.binding.describe import declared_rotations
 from ssm.core.binding.inputs import Inputs, arguments, declaration
 from ssm.core.binding.methods import (
     Evaluation,
@@ -57,20 +59,16 @@ def _in_python(model: Any, job: Evaluation) -> Hook:
 
 def bind_flow(model: Any, method: str, evaluation: Evaluation, plain: bool = False) -> Hook:
     """With `plain`, even a compiled derivative runs in Python."""
-    if len(getattr(model, "rotations", ())):
-        raise TypeError(
-            f"{type(model).__name__} has rotations, which do not add as a derivative's steps do; "
-            "write it as a DynamicsModel, whose propagate composes them"
-        )
     rows, size = evaluation.states.array.shape
+    space = new_space(size, rotations=declared_rotations(model, size))
     job = new_evaluation(rows if method == "propagate" else 2 * size + 1, size, size, evaluation)
     compiled = hasattr(model.derivative, "_compiler") and not plain
     derivative = bind(model, "derivative", job) if compiled else _in_python(model, job)
     forced = "time" in declaration(model, "derivative").names
     if method == "propagate":
-        judge = Hook.to(judge_states, new_travel(size))
-        return Hook.to(move, new_solver(derivative, job, judge, forced))
-    diffusion = new_diffusion(derivative, job, size)
+        judge = Hook.to(judge_states, new_travel(space))
+        return Hook.to(move, new_solver(derivative, job, judge, forced, space, all_states=True))
+    diffusion = new_diffusion(derivative, job, space)
     density = diffusion.density
 
     def prepare() -> None:
@@ -78,7 +76,9 @@ def bind_flow(model: Any, method: str, evaluation: Evaluation, plain: bool = Fal
         density.fill(returned(covariance_from(model, "noise_density"), (size, size), name))
 
     slope, judge = Hook.to(noise_slope, diffusion), Hook.to(judge_noise, diffusion)
-    solver = new_solver(slope, new_evaluation(size + 1, size, size), judge, forced)
+    solver = new_solver(
+        slope, new_evaluation(size + 1, size, size), judge, forced, space, all_states=False
+    )
     return Hook.to(
         gather, Gathering(solver=solver, diffusion=diffusion, prepare=python_hook(prepare))
     )

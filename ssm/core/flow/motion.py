@@ -1,6 +1,7 @@
 """Moving states, to an accuracy that depends neither on their units nor on their origin."""
 
 from ssm.core.algebra.linalg import copy
+from ssm.core.algebra.space import Space, start_of_rotation
 from ssm.core.binding.methods import Evaluation
 from ssm.core.flow.stepping import STEP_LIMIT, Attempt, Solver, integrate, tolerance
 from ssm.core.native import Entry, Matrix, Struct, kernel
@@ -12,13 +13,15 @@ _ROUNDING = 1e-15
 class Travel(Struct):
     """The least and greatest value that each component has had in this step."""
 
+    space: Space
     low: Matrix
     high: Matrix
     stalled: bool = False
 
 
-def new_travel(size: int) -> Travel:
-    return Travel(low=Matrix(1, size), high=Matrix(1, size))
+def new_travel(space: Space) -> Travel:
+    size = len(space.kinds.vector)
+    return Travel(space=space, low=Matrix(1, size), high=Matrix(1, size))
 
 
 @kernel
@@ -39,6 +42,8 @@ def _excess(travel: Travel, attempt: Attempt, rows: int, j: int, fastest: float)
         slope = max(slope, abs(attempt.slopes[0, i * attempt.state.cols + j]))
     if error == 0.0 or (travel.stalled and change < 100 * _ROUNDING * attempt.length * fastest):
         return 0.0  # In the second case its slope is what rounding left of terms that cancel.
+    if start_of_rotation(travel.space, j) >= 0:
+        return error / (0.1 * tolerance(attempt, _TOLERANCE))  # Its unit is known: the radian.
     low, high = _ends(attempt.state, rows, j)
     size, way = max(-low, high), travel.high[j] - travel.low[j]
     if (

@@ -6,6 +6,7 @@ The solver's first row is the mean, and the others are Q. J comes from central d
 import math
 
 from ssm.core.algebra.linalg import fill
+from ssm.core.algebra.space import Space, plus, start_of_rotation
 from ssm.core.binding.methods import Evaluation
 from ssm.core.flow.motion import Travel, judge_rows, new_travel
 from ssm.core.flow.stepping import STAGES, Attempt, Solver, integrate, tolerance
@@ -29,7 +30,8 @@ class Diffusion(Struct):
     span: float = 0.0
 
 
-def new_diffusion(derivative: Hook, job: Evaluation, size: int) -> Diffusion:
+def new_diffusion(derivative: Hook, job: Evaluation, space: Space) -> Diffusion:
+    size = len(space.kinds.vector)
     return Diffusion(
         derivative=derivative,
         job=job,
@@ -38,7 +40,7 @@ def new_diffusion(derivative: Hook, job: Evaluation, size: int) -> Diffusion:
         nudges=Matrix(1, size),
         deviations=Matrix(1, size),
         scratch=Matrix(2, size),
-        travel=new_travel(size),
+        travel=new_travel(space),
     )
 
 
@@ -85,18 +87,22 @@ def _size_nudges(diffusion: Diffusion, rows: Matrix) -> None:
 def _differentiate(diffusion: Diffusion, rows: Matrix) -> None:
     """Jᵢₖ = (fᵢ(x + hₖ) − fᵢ(x − hₖ)) / 2hₖ. Along a component without noise, it need not exist."""
     states, values, size = diffusion.job.states, diffusion.job.values, rows.cols
-    for i in range(2 * size + 1):
-        for j in range(size):
-            states[i, j] = rows[0, j]
+    fill(states, 2 * size + 1, size, 0.0)
     for k in range(size):
-        states[2 * k + 1, k] += diffusion.nudges[k]
-        states[2 * k + 2, k] -= diffusion.nudges[k]
+        states[2 * k + 1, k], states[2 * k + 2, k] = diffusion.nudges[k], -diffusion.nudges[k]
+    plus(diffusion.travel.space, rows, states, states)
     call(diffusion.derivative, diffusion.job)
     for i in range(size):
         for k in range(size):
             slope = (values[2 * k + 1, i] - values[2 * k + 2, i]) / (2 * diffusion.nudges[k])
             matters = rows[k + 1, k] != 0.0 or abs(slope) < math.inf
             diffusion.jacobian[i, k] = slope if matters else 0.0
+    for i in range(size):
+        first = start_of_rotation(diffusion.travel.space, i)
+        if first >= 0:  # An offset is in the body's axes, which turn: δ′ gains δ × ω.
+            j, k = first + (i - first + 1) % 3, first + (i - first + 2) % 3
+            diffusion.jacobian[i, j] += values[0, k]
+            diffusion.jacobian[i, k] -= values[0, j]
 
 
 @Entry

@@ -1,6 +1,7 @@
 """The adaptive Runge-Kutta pair of Dormand and Prince (1980), on all rows of a matrix at once.
 
 The rows share their steps, so the differences between sigma points are as smooth as the motion.
+Rotations follow Munthe-Kaas: each substep solves for the offset δ from where it starts.
 """
 
 import math
@@ -8,6 +9,7 @@ import math
 import numpy as np
 
 from ssm.core.algebra.linalg import copy, is_finite
+from ssm.core.algebra.space import Space, find_transport, plus
 from ssm.core.binding.methods import Evaluation
 from ssm.core.errors import ModelError
 from ssm.core.native import Hook, Matrix, Struct, call, kernel
@@ -59,9 +61,17 @@ class Solver(Struct):
     tableau: Matrix
     forced: bool
     """Whether the slope depends on time."""
+    space: Space
+    all_states: bool
+    """Whether all rows lie in the `space`, or only the first."""
+    offsets: Matrix
+    point: Matrix
+    shift: Matrix
 
 
-def new_solver(slope: Hook, job: Evaluation, judge: Hook, forced: bool) -> Solver:
+def new_solver(
+    slope: Hook, job: Evaluation, judge: Hook, forced: bool, space: Space, all_states: bool
+) -> Solver:
     rows, size = job.states.array.shape
     attempt = Attempt(
         state=Matrix(rows, size),
@@ -71,7 +81,17 @@ def new_solver(slope: Hook, job: Evaluation, judge: Hook, forced: bool) -> Solve
     )
     tableau = Matrix.of(np.array([row + [0] * (STAGES - len(row)) for row in _TABLEAU]))
     return Solver(
-        slope=slope, job=job, judge=judge, attempt=attempt, tableau=tableau, forced=forced
+        slope=slope,
+        job=job,
+        judge=judge,
+        attempt=attempt,
+        tableau=tableau,
+        forced=forced,
+        space=space,
+        all_states=all_states,
+        offsets=Matrix(rows, size),
+        point=Matrix(1, size),
+        shift=Matrix(1, size),
     )
 
 
@@ -102,17 +122,49 @@ def _combine(solver: Solver, stage: int, share: float, out: Matrix) -> None:
 
 
 @kernel
+def _compose(solver: Solver, stage: int) -> None:
+    """y ⊞ δ, in the place of y + δ."""
+    states, point, shift = solver.job.states, solver.point, solver.shift
+    _combine(solver, stage, 0.0, solver.offsets)
+    for i in range(states.rows if solver.all_states else 1):
+        for j in range(states.cols):
+            point[j], shift[j] = solver.attempt.state[i, j], solver.offsets[i, j]
+        plus(solver.space, point, shift, shift)
+        for j in range(states.cols):
+            states[i, j] = shift[j]
+
+
+@kernel
+def _pull_back(solver: Solver, stage: int) -> None:
+    """δ′ = J(δ)⁻¹ ω, for the right Jacobian J and the rate ω."""
+    values, size = solver.job.values, solver.shift.cols
+    for i in range(values.rows if solver.all_states else 1):
+        for j in range(size):
+            solver.shift[j] = solver.offsets[i, j]
+        find_transport(solver.space, 1.0, solver.shift)
+        for j in range(size):
+            total = 0.0
+            for k in range(size):
+                total += values[i, k] * solver.space.group.back[k, j]
+            solver.attempt.slopes[stage, i * size + j] = total
+
+
+@kernel
 def _try_step(solver: Solver, time: float) -> None:
     """A step that leaves the model's domain is only too long."""
     attempt, job = solver.attempt, solver.job
     attempt.excess = math.inf
     for stage in range(1, STAGES):
         _combine(solver, stage, 1.0, job.states)
+        if solver.space.rotates:
+            _compose(solver, stage)
         if not is_finite(job.states):
             return
         job.time, job.dt = time + _NODES[stage] * attempt.length, 1.0
         call(solver.slope, job)
         _keep_slope(job.values, attempt.slopes, stage)
+        if solver.space.rotates:
+            _pull_back(solver, stage)
     _combine(solver, STAGES, 0.0, attempt.error)
     if is_finite(attempt.error):
         call(solver.judge, attempt)
