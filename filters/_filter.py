@@ -265,7 +265,7 @@ class Filter(Value):
             track = process_measurements(self, engine, prior, readings, start, progress, smooth)
         else:
             if sparse:
-                batch = from_sparse(self, engine.covariance, readings, times, start, extras)
+                batch = from_sparse(self, engine.pairing, readings, times, start, extras)
             else:
                 batch = from_arrays(self, engine.pairing, readings, times, start, extras)
             run = Run(prior, start, [(engine, batch)], progress)

@@ -74,8 +74,8 @@ def from_arrays(
     batch = Batch(
         times,
         np.ascontiguousarray(values),
-        as_controls(tracker, extras.controls, times),
-        contexts=as_contexts(tracker, extras.contexts, values),
+        as_controls(tracker, pairing, extras.controls, times),
+        contexts=as_contexts(tracker.sensor, pairing, extras.contexts, values),
     )
     if extras.noises is None:
         return batch
@@ -118,7 +118,7 @@ def _check_sparse(sensor: Any, covariance: Array, readings: SparseReadings) -> N
 
 def from_sparse(
     tracker: Any,
-    covariance: Array,
+    pairing: Pairing,
     readings: SparseReadings,
     times: Any,
     start: float | None,
@@ -126,7 +126,7 @@ def from_sparse(
 ) -> Batch:
     if extras.noises is not None:
         raise ValueError("noises must be left out: SparseReadings carry their own variances")
-    _check_sparse(tracker.sensor, covariance, readings)
+    _check_sparse(tracker.sensor, pairing.covariance, readings)
     steps, order = len(readings), None
     values, channels = readings.values, readings.channels
     variances, anchors = readings.variances, readings.anchors
@@ -139,12 +139,12 @@ def from_sparse(
     return Batch(
         times,
         values,
-        as_controls(tracker, extras.controls, times),
+        as_controls(tracker, pairing, extras.controls, times),
         channels=channels,
         variances=variances,
         anchors=None if anchors is None else anchors.reshape(steps, math.prod(anchors.shape[1:])),
         given_slots=order,
-        contexts=as_contexts(tracker, extras.contexts, values),
+        contexts=as_contexts(tracker.sensor, pairing, extras.contexts, values),
     )
 
 

@@ -10,7 +10,7 @@ from ssm.core.binding.describe import check_control, needing_control, takes_cont
 from ssm.core.binding.inputs import not_given
 from ssm.core.support.checks import Array, as_array, as_covariance, finite
 
-from .pairing import check_noise
+from .pairing import Pairing, check_noise
 
 
 class Extras(NamedTuple):
@@ -52,9 +52,9 @@ def refuse_no_controls(sensor: Any) -> None:
         raise ValueError(not_given(label, "control"))
 
 
-def as_controls(tracker: Any, controls: Any, times: Array) -> Array | None:
+def as_controls(tracker: Any, pairing: Pairing, controls: Any, times: Array) -> Array | None:
     if controls is None:
-        if tracker._pool.has_users_parts and len(times):
+        if pairing.needing_control and len(times):
             refuse_no_controls(tracker.sensor)
         return None
     rows = _one_a_reading(finite(controls, "controls"), "controls", len(times))
@@ -73,12 +73,10 @@ def check_context(sensor: Any, name: str) -> None:
         )
 
 
-def as_contexts(tracker: Any, contexts: Any, readings: Array) -> Array | None:
+def as_contexts(sensor: Any, pairing: Pairing, contexts: Any, readings: Array) -> Array | None:
     """A row without a reading needs no context."""
-    sensor = tracker.sensor
     if contexts is None:
-        needed = tracker._pool.has_users_parts and wanted(sensor, "measure", "covariance")
-        if needed and "context" in needed and not np.isnan(readings).all():
+        if pairing.needs_context and not np.isnan(readings).all():
             raise ValueError(not_given(type(sensor).__name__, "context"))
         return None
     check_context(sensor, "contexts")

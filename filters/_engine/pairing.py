@@ -12,6 +12,7 @@ from ssm.core.binding.describe import (
     declared,
     declared_rotations,
     fault_sources,
+    needing_control,
     nominal_covariance,
     reading_angles,
     reading_rotations,
@@ -43,6 +44,9 @@ class Pairing(NamedTuple):
     """Whether each reading has an R of its own. `covariance` then only has the right shape."""
     state_rotations: tuple[int, ...]
     reading_rotations: tuple[int, ...]
+    needing_control: str | None
+    """The sensor's method that cannot do without a control, if any."""
+    needs_context: bool
 
 
 def check_models(dynamics: Any, sensor: Any) -> None:
@@ -96,6 +100,8 @@ def pair(tracker: "Filter", sensor: Any, prior_size: int | None = None) -> Pairi
         varies,
         state_rotations,
         rotations,
+        needing_control(sensor),
+        "context" in wanted(sensor, "measure", "covariance"),
     )
 
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from ssm.core.binding.compiled import inputs_of
 from ssm.core.binding.ownership import users_parts_of_filter
-from ssm.core.gaussian import Gaussian
 
 from .engine import Engine
+from .run import check_prior
 
 if TYPE_CHECKING:
     from .._filter import Filter
@@ -28,8 +28,10 @@ class Pool:
         if self._users_parts is None:
             self._users_parts = users_parts_of_filter(tracker)
         inputs = [inputs_of(part) for part in self._users_parts]
-        # A user's model may leave the size of the state to the prior.
-        size = len(prior.mean) if inputs and isinstance(prior, Gaussian) else None
+        size = None
+        if inputs:  # A user's model may leave the size of the state to the prior.
+            check_prior(prior, None)
+            size = len(prior.mean)
         signature = None if None in inputs else (width, *((size, each) for each in inputs))
         try:
             while (kept := self._idle.pop())[0] != signature:

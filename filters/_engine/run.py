@@ -25,10 +25,10 @@ HINDSIGHT_PASSES = 5
 """The most times that the smoother decides the outliers again."""
 
 
-def check_prior(prior: Any, size: int, name: str = "prior") -> None:
+def check_prior(prior: Any, size: int | None, name: str = "prior") -> None:
     if not isinstance(prior, Gaussian):
         raise TypeError(f"{name} must be a Gaussian(mean, cov), not {type(prior).__name__}")
-    if len(prior.mean) != size:
+    if size is not None and len(prior.mean) != size:
         raise ValueError(f"{name} has shape {prior.mean.shape}, but the dynamics need ({size},)")
 
 

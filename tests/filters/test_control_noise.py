@@ -119,3 +119,10 @@ def test_what_cannot_work_is_refused():
     tracker = Filter(Pushed(F, Q, control=B[:, :2]), SENSOR, update=StandardUpdate())
     with pytest.raises(ModelError, match=r"control_noise returned shape \(3, 3\), but must"):
         tracker.run(PRIOR, READINGS, controls=CONTROLS[:, :2])
+
+
+def test_an_attribute_of_that_name_is_the_models_own_business():
+    own = type("Own", (LinearDynamics,), {"control_noise": M})(F, Q, control=B)
+    plain = LinearDynamics(F, Q, control=B)
+    trackers = (Filter(each, SENSOR, update=StandardUpdate()) for each in (own, plain))
+    same_states(*(tracker.run(PRIOR, READINGS, **GIVEN) for tracker in trackers), 0)

@@ -261,6 +261,21 @@ def test_bad_inputs_are_named(changes, message):
         tracker(EMORF2()).run(PRIOR, READINGS, **GIVEN | changes)
 
 
+def test_a_third_parameter_is_the_control_unless_it_is_named_time():
+    def pushed(propagate):
+        own = model(Swaying, propagate=propagate, process_noise=lambda self, dt: 0.0)
+        return Filter(own, LinearSensor(1, 1), update=StandardUpdate())
+
+    for propagate in (lambda self, x, dt, u: x + u, lambda self, x, *more: x + more[1]):
+        close(pushed(propagate).run(UNIT, [np.nan], controls=[3], start=0).means, 3)
+    timed = pushed(lambda self, x, dt, time: x + time)
+    close(timed.run(UNIT, [np.nan], start=5).means, 5)
+    with pytest.raises(ValueError, match="one named time is given the time"):
+        timed.run(UNIT, [np.nan], controls=[3])
+    with pytest.raises(TypeError, match="prior must be a Gaussian"):
+        tracker().run([1, 2], READINGS, **GIVEN)
+
+
 def test_a_context_that_nothing_reads_is_refused():
     with pytest.raises(ValueError, match="contexts was given, but neither"):
         walk().run(UNIT, [1.0], contexts=[1.0])

@@ -246,6 +246,21 @@ def test_stacks_streams_and_pickles():
     close(live.expect(TIMES[-1]).mean[1:], last.mean[4:])
 
 
+def test_without_process_noise_the_lag_covariance_is_the_motion():
+    class Steady(Gyro):
+        def process_noise(self, dt):
+            return np.zeros((6, 6))
+
+    run = tumble(dynamics=Steady())
+    options = {"integrator": Linearized(), "update": StandardUpdate(), "details": True}
+    track = run.track(Filter(Steady(), CAMERA, **options), smooth=True)
+    before, after = track[:2]
+    F = slope(
+        lambda d: minus(Gyro().propagate(plus(before.mean, d)[None], 0.25, RATES[1])[0], after.mean)
+    )
+    close(after.lag_cov, F @ before.cov, 0.02 * before.cov.max())
+
+
 def test_a_rotation_is_read_whole_or_not_at_all():
     run, tracker = tumble(), Filter(Gyro(), CAMERA, update=EMORF2())
     broken, absent = run.readings.copy(), run.readings.copy()

@@ -35,7 +35,7 @@ def require_methods(component: Any, name: str, *methods: str) -> None:
 def _written(model: Any, *methods: str) -> Iterator[tuple[Any, str]]:
     """Yield those of the methods that a user wrote, with their owners: the model or its parts."""
     for method in methods:
-        if getattr(model, method, None) is not None and not is_built_in(model, method):
+        if callable(getattr(model, method, None)) and not is_built_in(model, method):
             yield model, method
         elif hasattr(model, "_hook"):
             for part in getattr(model, "parts", ()):
@@ -187,7 +187,7 @@ def check_control_noise(dynamics: Any) -> None:
 
 def control_noise_owner(dynamics: Any, size: int) -> tuple[Any, int, int]:
     """Return the model or part that has a `control_noise`, its first component, and its size."""
-    if getattr(dynamics, "control_noise", None) is not None:
+    if callable(getattr(dynamics, "control_noise", None)):
         return dynamics, 0, size
     sizes = [state_size(part) for part in dynamics.parts]
     index = [has_control_noise(part) for part in dynamics.parts].index(True)
@@ -241,8 +241,11 @@ def check_control(dynamics: Any, size: int, *sensors: Any) -> None:
         dynamics._check_control(size)
     else:
         method = "derivative" if is_solved(dynamics, "propagate") else "propagate"
+        timed = "time" in wanted(dynamics, "propagate")
+        hint = "; one named time is given the time, so add control or rename that" * timed
         raise ValueError(
             f"control was given, but {type(dynamics).__name__}.{method} has no parameter for it"
+            + hint
         )
 
 

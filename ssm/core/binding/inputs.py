@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
 from ssm.core.errors import ModelError
@@ -59,7 +60,8 @@ def _role(model: Any, method: str) -> str:
 
 def is_solved(model: Any, method: str) -> bool:
     """Whether the method is the one that `ContinuousDynamics` makes of a derivative."""
-    return hasattr(getattr(model, method, None), "_solver")
+    # Of the function, since a method is slow to say what it lacks.
+    return hasattr(getattr(getattr(model, method, None), "__func__", None), "_solver")
 
 
 def declaration(model: Any, method: str) -> Declaration:
@@ -67,7 +69,7 @@ def declaration(model: Any, method: str) -> Declaration:
     if is_solved(model, method):
         own, more = declaration(model, "derivative"), ("state",) * (method != "propagate")
         return Declaration(_FORMS[method][0], more + own.names, own.optional, own.usual)
-    if inspect.ismethod(bound) and inspect.isfunction(bound.__func__):
+    if type(bound) is MethodType and type(bound.__func__) is FunctionType:
         return declaration_of(bound.__func__, _role(model, method))
     return _read(bound, _role(model, method), 0)
 

@@ -145,9 +145,14 @@ def returned(value: Any, shape: tuple[int, ...], name: str) -> Array:
 
 def covariance_from(component: Any, method: str, *fixed: Any, given: Inputs = NO_INPUTS) -> Array:
     """Call a method that must return a covariance."""
-    name = f"the result of {type(component).__name__}.{method}"
+    name = f"{type(component).__name__}.{method}"
+    return _returned_covariance(call_model(component, method, *fixed, given=given), name)
+
+
+def _returned_covariance(value: Any, name: str) -> Array:
+    name = f"the result of {name}"
     try:
-        array = as_array(call_model(component, method, *fixed, given=given), name)
+        array = as_array(value, name)
         if array.size > 1024:
             return as_covariance(array, name)
         return _known_covariance(array.tobytes(), array.shape, name)
@@ -165,20 +170,27 @@ def _python_call(model: Any, method: str, evaluation: Evaluation) -> Callable[[]
     name = f"{type(model).__name__}.{method}"
     size, width = evaluation.states.array.shape[1], evaluation.values.array.shape[1]
     declared, repeatable = declaration(model, method), False
-    declares_more = bool(set(declared.names) - {"control"})
+    count, is_noise, is_jacobian = declared.fixed, method in NOISES, method == "jacobian"
+    # Most methods declare nothing, or only a control by position. They take the short way.
+    simple = declared.names == ("control",) * declared.third
+    optional = "control" in declared.optional or not declared.third
 
     def result() -> Array:
-        given = (
-            inputs_in(evaluation) if declares_more or len(evaluation.control.vector) else NO_INPUTS
-        )
-        if method in NOISES:
-            noise = covariance_from(model, method, *(evaluation.dt,)[: declared.fixed], given=given)
-            return returned(noise, (width, width), name)
-        states = evaluation.states.array.copy()  # A model that edits its input harms nothing.
-        fixed = (states[0] if method == "jacobian" else states, evaluation.dt)[: declared.fixed]
-        placed, keywords = arguments(name, declared, given)
-        values = call_user(model, method, *fixed, *placed, **keywords)
-        if method == "jacobian":
+        fixed: tuple[Any, ...] = (evaluation.dt,)
+        if not is_noise:
+            states = evaluation.states.array.copy()  # A model that edits its input harms nothing.
+            fixed = (states[0] if is_jacobian else states, evaluation.dt)
+        control: Any = evaluation.control.vector if declared.third else ()
+        if not simple or not (optional or len(control)):
+            placed, keywords = arguments(name, declared, inputs_in(evaluation))
+            values = call_user(model, method, *fixed[:count], *placed, **keywords)
+        elif len(control):
+            values = call_user(model, method, *fixed[:count], control.copy())
+        else:
+            values = call_user(model, method, *fixed[:count])
+        if is_noise:
+            return returned(_returned_covariance(values, name), (width, width), name)
+        if is_jacobian:
             return returned(values, (width, size), name).T
         return returned(values, (len(states), width), name)
 
