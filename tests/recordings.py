@@ -8,6 +8,8 @@ import numpy as np
 from scipy.stats import chi2
 
 from ssm.logs import read_log, read_truth
+from ssm.logs._tracking.plan import plan_for
+from ssm.logs._tracking.track import follow
 
 BESIDE = Path(__file__).resolve().parents[2] / "shared" / "recordings"
 FOLDER = Path(os.environ.get("SSM_RECORDINGS") or BESIDE)
@@ -66,8 +68,16 @@ def judge(track, truth, metric="rmse"):
     return Verdict(track.score(truth)[metric], np.median(squares) / dims, inside)
 
 
+def verdicts(name):
+    """Return, for the filter and the smoother: error ÷ 1.0.0's, NEES, and the share inside."""
+    recording, (log, truth) = RECORDINGS[name], load(name)
+    plan = plan_for(log)
+    both = [judge(follow(plan, smooth=smooth), truth, recording.metric) for smooth in (False, True)]
+    return np.array(both) / [recording.released, 1, 1]
+
+
 def totals(found):
-    """Sum up (recordings, filter or smoother, error ÷ 1.0.0's and NEES and share inside)."""
+    """Sum up the `verdicts` of all the recordings, as cells of filter / smoother."""
     ratios, nees, inside = np.moveaxis(found, 2, 0)
     honest = ((nees >= 0.3) & (nees <= 3)).sum(axis=0)
     return [

@@ -10,11 +10,9 @@ from unittest import mock
 import numpy as np
 
 from ssm.logs._tracking import tuning
-from ssm.logs._tracking.plan import plan_for
-from ssm.logs._tracking.track import follow
 from ssm.study import _calibrate
 from tests.benchmarks.report import table
-from tests.recordings import ABSENT, FOLDER, RECORDINGS, judge, load, totals
+from tests.recordings import ABSENT, FOLDER, RECORDINGS, totals, verdicts
 
 OPTIONS = {
     "LOOKS": (2.0, 3.0),
@@ -26,20 +24,13 @@ HONEST, HONESTY_WEIGHT = 0.75, 0.25
 """The median NEES of an honest track, and what a factor in it costs beside one in the error."""
 
 
-def verdicts(design):
-    """Return (recordings, filter or smoother, error ÷ 1.0.0's and NEES and share inside)."""
+def under(design):
     looks, offsets, lifetime, climb = design
     with (
         mock.patch.multiple(_calibrate, LOOKS=looks, OFFSETS=offsets),
         mock.patch.dict(tuning.BOUNDS, lifetime=lifetime, climb=climb),
     ):
-        found = []
-        for name, recording in RECORDINGS.items():
-            log, truth = load(name)
-            plan = plan_for(log)
-            both = [judge(follow(plan, smooth=s), truth, recording.metric) for s in (False, True)]
-            found.append(np.array(both) / [recording.released, 1, 1])
-    return np.array(found)
+        return np.array([verdicts(name) for name in RECORDINGS])
 
 
 def main():
@@ -47,7 +38,7 @@ def main():
         sys.exit(ABSENT)
     designs, found = list(itertools.product(*OPTIONS.values())), []
     for design in designs:
-        found.append(verdicts(design))
+        found.append(under(design))
         print(design, *totals(found[-1]), sep="; ", file=sys.stderr)
     found = np.array(found)
     costs = np.log(found[..., 0]) + HONESTY_WEIGHT * np.abs(np.log(found[..., 1] / HONEST))

@@ -7,15 +7,17 @@ import attrs
 import numpy as np
 import pytest
 
-from ssm import Gaussian, Measurement
+from ssm import Gaussian, Measurement, SlowErrors
 from ssm.core.support.values import FORMAT
 from ssm.filters import EMORF2, Unscented
 from ssm.models import (
     BinaryIndicatorNoise,
+    BoundedMotion,
     Clock,
     ConstantAcceleration,
     ConstantVelocity,
     CoordinatedTurn,
+    DelayNoise,
     FaultNoise,
     GammaIndicatorNoise,
     GaussMarkov,
@@ -40,6 +42,9 @@ VALUES = [
     GammaIndicatorNoise(inlier_probability=[0.5, 0.9]),
     BinaryIndicatorNoise(),
     FaultNoise(),
+    DelayNoise(delay_probability=0.2),
+    BoundedMotion([1, 2], [3, 4], 5),
+    SlowErrors([1, 2], 3),
     *(kind(ANCHORS, 1) for kind in (TDOA, Range, TOA, Bearing, Pseudorange)),
     StackedSensor([LinearSensor(1, 1), LinearSensor(2, 1)]),
     *BUILT_IN_INTEGRATORS,

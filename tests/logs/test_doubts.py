@@ -41,13 +41,13 @@ def test_a_blocked_reference_flags_every_row_but_brings_no_warning():
 def test_two_tags_in_one_log_bring_a_warning(delay, message):
     log, anchors, truth = tables(steps=200)
     other = log[600:].assign(t=log["t"][:600].to_numpy() + delay)
-    assert message in said(pd.concat([log[:600], other]), anchors, truth)
+    assert message in said(pd.concat([log[:600], other]).sort_values("t"), anchors, truth)
 
 
 def test_a_misplaced_anchor_in_a_ring_brings_a_warning():
     log, anchors, truth = tables("tdoa")
     anchors.loc[3, "x"] += 2
-    assert "positions wrong" in said(log[log["t"] < 13], anchors, truth)
+    assert "'A3' seems to be at" in said(log[log["t"] < 13], anchors, truth)
 
 
 def test_a_stretch_with_too_few_anchors_is_named():

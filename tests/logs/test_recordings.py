@@ -4,7 +4,7 @@ import pytest
 
 from ssm.filters import EMORF2, MixtureUpdate
 from ssm.logs import read_log, read_truth, track_log
-from tests.recordings import RECORDINGS, load
+from tests.recordings import RECORDINGS, load, verdicts
 
 KINDS = {
     "uwb_tdoa_obstacles": "tdoa",
@@ -52,20 +52,12 @@ def test_a_recording_reads_as_pandas_reads_it(recordings, name, kind):
     ],
 )
 def test_the_error_with_given_settings(recordings, name, update, limit):
-    (metric, settings), (log, truth) = RECORDINGS[name], load(name)
+    (_, metric, _, settings), (log, truth) = RECORDINGS[name], load(name)
     assert track_log(log, update=update, **settings).score(truth)[metric] <= limit
 
 
-@pytest.mark.parametrize(
-    ("name", "limit"),
-    [
-        ("uwb_tdoa_obstacles", 0.26),
-        ("uwb_tdoa_blocked", 0.26),
-        ("uwb_range_outdoor", 1.0),
-        ("acoustic_toa", 3.6),
-        ("gnss_berlin", 28.5),
-    ],
-)
-def test_the_error_with_no_tuning(recordings, name, limit):
-    log, truth = load(name)
-    assert track_log(log).score(truth)[RECORDINGS[name].metric] <= limit
+def test_the_error_and_its_honesty_with_no_flags(recordings):
+    found = np.array([verdicts(name) for name in RECORDINGS])
+    ratios, nees = found[..., 0], found[..., 1]
+    assert (np.exp(np.log(ratios).mean(axis=0)) <= [0.72, 0.64]).all() and ratios.max() <= 1.15
+    assert (((nees >= 0.3) & (nees <= 3)).sum(axis=0) >= 12).all()

@@ -91,7 +91,8 @@ def test_anchors_biases_are_estimated_on_request(kind):
     log["value"] += log["anchor"].map(offsets)
     log["value"] -= log["reference"].map(offsets) if kind == "tdoa" else 0
     log, truth = read(log, anchors, truth, kind=kind)
-    plain, biased = (track_log(log, bias=bias, bias_time=1e4, **GIVEN) for bias in (0, 0.1))
+    settings = GIVEN | {"bias_time": 1e4, "calibrate": False}
+    plain, biased = (track_log(log, bias=bias, **settings) for bias in (0, 0.1))
     assert biased.score(truth)["rmse"] < 0.6 * plain.score(truth)["rmse"]
 
 
@@ -159,11 +160,12 @@ def test_a_bad_setting_is_named(settings):
 
 
 def test_the_csv_holds_the_frame():
-    track, file = track_log(read(*tables(anchors=ROOM))[0], **GIVEN), io.StringIO()
+    track, file = track_log(read(*tables(anchors=ROOM, steps=30))[0], **GIVEN), io.StringIO()
     track.write(file)
-    assert file.getvalue().startswith("t,x,y,z,x_std,y_std,z_std,vx,vy,vz,locked_out\n")
+    assert file.getvalue().startswith("t,x,y,z,x_std,y_std,z_std,vx,vy,vz,locked_out,xy_cov,xz_")
     frame = pd.read_csv(io.StringIO(file.getvalue()), index_col="t")
     np.testing.assert_allclose(frame, track.to_frame().astype(float), atol=1e-6)
+    np.testing.assert_allclose(frame["yz_cov"], track.covs[:, 1, 2], rtol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["range", "tdoa", "toa"])
