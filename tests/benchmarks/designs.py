@@ -18,17 +18,16 @@ OPTIONS = {
     "LOOKS": (2.0, 3.0),
     "OFFSETS": (1.0, 0.5),
     "lifetime": ((1.0, 5.0), (5.0, 5.0)),
-    "climb": ((1e-3, 1.0), (1.0, 1.0)),
 }
 HONEST, HONESTY_WEIGHT = 0.75, 0.25
 """The median NEES of an honest track, and what a factor in it costs beside one in the error."""
 
 
 def under(design):
-    looks, offsets, lifetime, climb = design
+    looks, offsets, lifetime = design
     with (
         mock.patch.multiple(_calibrate, LOOKS=looks, OFFSETS=offsets),
-        mock.patch.dict(tuning.BOUNDS, lifetime=lifetime, climb=climb),
+        mock.patch.dict(tuning.BOUNDS, lifetime=lifetime),
     ):
         return np.array([verdicts(name) for name in RECORDINGS])
 

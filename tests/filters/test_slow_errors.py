@@ -51,7 +51,7 @@ def test_every_update_keeps_its_means_and_widens(update):
 
 
 def test_a_stream_carries_them_through_pickles_and_late_readings():
-    tracker = Filter(ConstantVelocity(1, 0.3), SENSOR, slow_errors=ERRORS)
+    tracker = Filter(ConstantVelocity(1, 0.3), SENSOR, update=Gate(), slow_errors=ERRORS)
     live = tracker.stream(PRIOR, window=10)
     for row in (0, 1, 2, 3, 5, 4, 6):
         live = pickle.loads(pickle.dumps(live))
@@ -64,4 +64,4 @@ def test_a_stream_carries_them_through_pickles_and_late_readings():
 )
 def test_bad_errors_are_named(errors, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        Filter(ConstantVelocity(1, 0.3), SENSOR, slow_errors=errors)
+        Filter(ConstantVelocity(1, 0.3), SENSOR, update=Gate(), slow_errors=errors)

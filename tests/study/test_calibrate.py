@@ -1,3 +1,4 @@
+import attrs
 import numpy as np
 import pytest
 
@@ -45,7 +46,7 @@ def test_slow_errors_in_the_state_let_their_size_be_fitted():
 
     def build(size):
         errors = SlowErrors(size**2, 1.0)
-        return augment(Filter(TRACKER.dynamics, SENSOR, slow_errors=errors), PRIOR)
+        return augment(attrs.evolve(TRACKER, slow_errors=errors), PRIOR)
 
     readings, prior = DISTANCES + NOISE + slow, build(0.1)[1]
     found = fit(lambda size: build(size)[0], {"size": 0.03}, prior, readings, times=TIMES)
@@ -58,7 +59,7 @@ def test_a_start_is_found_behind_a_second_of_lies():
     first = next(fixes(SENSOR, readings))[1]
     start = find_start(TRACKER, Gaussian(np.zeros(4), [1e4, 1] * 2), readings, times=TIMES[:80])
     close(first.mean, [1, 7], 1e-3)
-    assert np.linalg.norm(start.mean[::2] - PATH[10]) < 0.5
+    assert np.linalg.norm(start.mean[::2] - PATH[10:41], axis=1).min() < 0.15
 
 
 def test_residuals_are_readings_less_what_the_states_would_read():
@@ -75,6 +76,6 @@ def test_a_survey_is_checked_without_a_model_of_the_motion():
 
 
 def test_a_sensor_without_anchors_is_refused():
-    tracker = Filter(ConstantVelocity(1, 1), LinearSensor([[1, 0]], 1))
+    tracker = Filter(ConstantVelocity(1, 1), LinearSensor([[1, 0]], 1), update=MixtureUpdate())
     with pytest.raises(TypeError, match="sensor with anchors"):
         calibrate(tracker, Gaussian([0, 0], [1, 1]), [1.0])

@@ -12,7 +12,8 @@ from ssm.logs._tracking.record import Record, row_factor
 MOST_ANCHORS = 24
 """Each anchor adds components to the state that is fitted, whose cost grows with their cube."""
 EPOCHS, BLOCKS = 1500, 6
-"""The most epochs of eight anchors, in this many evenly spaced stretches."""
+"""The most epochs of eight readings, in this many evenly spaced stretches. Narrower ones cost
+less and say less, so there may be more."""
 RATE = 5.0
 """Readings a second from each anchor. Faster ones share their slow errors, and add little."""
 OPENING_SECONDS, OPENING_ROUNDS = 8.0, 40
@@ -22,8 +23,9 @@ SNAPSHOTS = 120
 def excerpt(record: Record) -> tuple[Record, Index]:
     """Return the readings to tune on, and which of the record's anchors they use."""
     count = min(int(np.count_nonzero(record.heard())), MOST_ANCHORS)
-    budget, steps = int(EPOCHS * min(1.0, (16 / (8 + count)) ** 2)), np.diff(record.times)
-    seconds = steps.clip(max=1.0).sum()
+    width = np.clip(np.count_nonzero(~np.isnan(record.readings.values)) / len(record.times), 1, 8)
+    budget = int(EPOCHS * min(1.0, (16 / (8 + count)) ** 2) * math.sqrt(8 / width))
+    seconds = np.diff(record.times).clip(max=1.0).sum()
     share = min(
         1.0, max(RATE * seconds * count / record.heard().sum().clip(1), budget / len(record.times))
     )
