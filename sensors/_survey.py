@@ -36,7 +36,7 @@ class Mistake(Value):
         The differences are negated; all readings have a gross scale, or offset; two anchors have
         each other's position; or one is not where it is said to be.
     anchors : tuple of tuple of int
-        The anchors concerned. A symmetric array can leave several sets that fit equally well.
+        The anchors concerned. In a symmetric array, several swaps can fit equally well.
     sensor : SensorModel
         The sensor repaired, for the first of them. Its `anchors` say where a misplaced one is.
     """
@@ -99,7 +99,7 @@ def check_survey(sensor: SensorModel, readings: ArrayLike | SparseReadings) -> M
         if r.kind == kind and cost < 1.1 * costs[first]
     ]
     moved = np.linalg.norm(best.solution.layout.anchors - sensor.anchors, axis=1).max()
-    if kind == "misplaced" and moved < (GROSS * reach if equals[1:] else 3 * width):
+    if kind == "misplaced" and (equals[1:] or moved < 3 * width):
         return None
     layout: Any = best.solution.layout._asdict()
     return Mistake(kind=kind, anchors=tuple(equals), sensor=attrs.evolve(sensor, **layout))

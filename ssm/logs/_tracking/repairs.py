@@ -7,7 +7,7 @@ from ssm.logs._log import Log
 from ssm.logs._tracking.epochs import Index
 from ssm.logs._tracking.excerpts import snapshots
 from ssm.logs._tracking.record import Record
-from ssm.logs._wording import WARNING, listed, option, shown
+from ssm.logs._wording import WARNING, option, shown
 from ssm.sensors import Mistake, check_survey
 
 _UNITS = {"mm": 1000.0, "cm": 100.0, "ft": 1 / 0.3048, "in": 1 / 0.0254}
@@ -56,11 +56,10 @@ def warning(log: Log, mistake: Mistake, used: Index, mended: bool) -> str:
     else:
         anchor = mistake.anchors[0][0]
         said, seen = log.positions[used[anchor]], sensor.anchors[anchor]
-        others = [group[0] for group in groups[1:]]
         cause = (
             f"anchor {shown(groups[0][0])} seems to be at {_point(seen)}, "
             f"{np.linalg.norm(seen - said):.2f} m from its surveyed {_point(said)}"
-        ) + (f" (or else {listed(others)} is misplaced)" if others else "")
+        )
         remedy = "Measure it again, and correct the file of --anchors"
     if mended and mistake.kind == "misplaced":
         return f"{WARNING}{cause}. The track takes it to be there. {remedy}."
