@@ -8,6 +8,8 @@ from ssm.core.support import fields
 from ssm.core.support.checks import NOT_NEGATIVE, POSITIVE, Array, within
 from ssm.core.support.values import Value
 
+from ._faults import FORGETTING
+
 DELAYS, WILD = np.array([2.0, 6.0, 18.0, 54.0]), np.array([5.0, 30.0, 300.0, 3000.0])
 """The means of the delays, and the deviations of the wild errors, which have no sign."""
 STUCK, STUCK_SHARE = 30.0, 0.01
@@ -43,9 +45,7 @@ class DelayNoise(Value, GaussianSumNoise):
     wild_probability: float = attrs.field(default=0.01, validator=within(0, 1, ends="[)"))
     lifetime: float = attrs.field(default=2.0, validator=NOT_NEGATIVE)
     threshold: float = attrs.field(default=3.0, validator=POSITIVE)
-    forgetting: float | None = attrs.field(
-        default=0.999, validator=attrs.validators.optional(within(0, 1, ends="(]"))
-    )
+    forgetting: float | None = attrs.field(default=0.999, validator=FORGETTING)
 
     def terms(self) -> Terms:
         late, wild = self.delay_probability[:, None], self.wild_probability

@@ -33,7 +33,7 @@ MOST_GROWTH = 10.0
 """A fault teaches as if it were at most this many times the usual size."""
 
 
-_FORGETTING: Any = attrs.validators.optional(within(0, 1, ends="(]"))
+FORGETTING: Any = attrs.validators.optional(within(0, 1, ends="(]"))
 
 
 class _Chain(Struct):
@@ -136,7 +136,7 @@ class FaultNoise(Value, NoiseModel):
     fault_std: float = attrs.field(default=10.0, validator=within(1e-3, 1e6))
     persistence: float = attrs.field(default=0.0, validator=within(0, 0.9999, ends="[]"))
     negative_weight: float = attrs.field(default=1.0, validator=within(1e-3, 1, ends="[]"))
-    forgetting: float | None = attrs.field(default=0.99, validator=_FORGETTING)
+    forgetting: float | None = attrs.field(default=0.99, validator=FORGETTING)
 
     def sample(
         self, sensor: SensorModel, steps: int, rng: np.random.Generator

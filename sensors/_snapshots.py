@@ -65,7 +65,7 @@ class Snapshots(NamedTuple):
             follows = np.linalg.solve(damped, normal[:, :dims, dims:])
             rest = (normal[:, dims:, dims:] - normal[:, dims:, :dims] @ follows).sum(axis=0)
             change = np.linalg.solve(rest[:-1, :-1] + 1e-2 * np.eye(len(rest) - 1), rest[:-1, -1])
-            change *= reach / max(np.linalg.norm(change), reach)
+            change *= reach / max(float(np.linalg.norm(change)), reach)
             step = follows[:, :, -1] - follows[:, :, :-1] @ change
             stride = np.linalg.norm(step, axis=1, keepdims=True)
             positions = positions + step * reach / stride.clip(reach)

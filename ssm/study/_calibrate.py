@@ -15,6 +15,7 @@ from ssm.core.gaussian import Gaussian
 from ssm.core.slow import SlowErrors
 from ssm.core.sparse import SparseReadings
 from ssm.core.support.checks import Array
+from ssm.core.support.dates import seconds_of
 from ssm.core.support.values import Value, contents
 from ssm.core.track import Track
 from ssm.filters import Filter
@@ -79,7 +80,7 @@ class Calibration(Value):
     @property
     def _whole(self) -> Array:
         """What it adds to each anchor's offset, and to the scale."""
-        return np.r_[self.common + self.offsets, self.scale - 1]
+        return np.append(self.common + self.offsets, self.scale - 1)
 
     def _corrected(self, sensor: Any) -> Any:
         offsets = sensor.offsets + self._whole[:-1]
@@ -138,7 +139,7 @@ def calibrate(
     for _ in range(PASSES):
         try:
             information, pull, excess = _learned(run(found, SlowErrors(before)), before)
-            weighted = min(_weight(plain.times, passing), 1 / excess) * spread.T
+            weighted = min(_weight(seconds_of(plain.times), passing), 1 / excess) * spread.T
             pull += information @ found._whole
             better = choose(weighted @ information @ spread, weighted @ pull)
             gained = run(better).log_likelihood

@@ -39,6 +39,13 @@ def test_a_calibration_applied_mends_the_track_and_owns_up_to_its_doubt():
     assert errors[1] < min(0.04, errors[0] / 2) and len(tracker.slow_errors) == 1
 
 
+def test_times_may_be_dates():
+    tracker = attrs.evolve(TRACKER, slow_errors=SlowErrors(1e-4, 2))
+    dates = np.datetime64("2024-03-01") + np.arange(400) * np.timedelta64(100, "ms")
+    both = [calibrate(tracker, PRIOR, DISTANCES + NOISE - 0.2, times=t) for t in (TIMES, dates)]
+    close(*(found.common for found in both), 1e-6)
+
+
 def test_slow_errors_in_the_state_let_their_size_be_fitted():
     steps, slow = np.random.default_rng(1).normal(size=NOISE.shape), np.zeros_like(NOISE)
     for row, step in enumerate(steps):

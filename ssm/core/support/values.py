@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-FORMAT = 1
+FORMAT = 2
 """Version of the pickled state of every built-in object."""
 
 

@@ -76,9 +76,10 @@ def scatter(record: Record, lag: int = 1) -> float | None:
     late = (times[here] - times[here - lag]) / spans[usable]
     gaps = values[here] - (1 - late) * values[here - lag] - late * values[here + lag]
     if clocked:
-        table = np.ma.masked_all(readings.values.shape)
-        table[row[here], slot[here]] = gaps
-        gaps = gaps - np.ma.median(table, axis=1).data[row[here]]
+        rows, places = np.unique(row[here], return_inverse=True)
+        table = np.full((len(rows), readings.values.shape[1]), np.nan)
+        table[places, slot[here]] = gaps
+        gaps = gaps - np.nanmedian(table, axis=1)[places]
     variances: Any = row_factor(record.kind) ** 2
     if readings.variances is not None:
         variances = readings.variances[row[here], slot[here]]

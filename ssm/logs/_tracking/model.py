@@ -62,10 +62,10 @@ class Model:
 
     @property
     def _densities(self) -> Array:
-        return self.levels.accel * np.array([1.0, 1.0, self.levels.climb])[: self.record.dims]
+        accel = self.levels.accel
+        return np.array([accel, accel, accel * self.levels.climb])[: self.record.dims]
 
     def tracker(self, update: RobustUpdate | None = None, recover: bool = True) -> Filter:
-        """Updates other than the default know of no slow errors, so to them those are noise."""
         record, area, levels = self.record, self.area, self.levels
         dynamics: DynamicsModel = BoundedMotion(
             self._densities, area.centre, area.spread, axes=area.axes
@@ -90,6 +90,7 @@ class Model:
         )
 
     def sigma_for(self, update: RobustUpdate | None) -> float:
+        """Other updates have no small delays to take up slow errors, so to them those are noise."""
         return self.levels.sigma if update is None else self.levels.deviation
 
     def before_any_reading(self) -> Gaussian:

@@ -83,9 +83,8 @@ class Record:
     def heard(self) -> Index:
         """Return how many readings each anchor has a part in."""
         present = ~np.isnan(self.readings.values)
-        return np.sum(
-            [np.bincount(end[present], None, len(self.anchors)) for end in self.ends()], 0
-        )  # type: ignore[no-any-return]
+        anchors = np.concatenate([end[present] for end in self.ends()])
+        return np.bincount(anchors, minlength=len(self.anchors))
 
     def among(self, anchors: Index) -> Self:
         """Return the readings of these anchors alone, which are numbered anew, in that order."""

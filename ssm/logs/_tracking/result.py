@@ -85,7 +85,8 @@ class LogTrack(Value):
     @property
     def radii(self) -> Array:
         """(T,): the longer half-axis of the horizontal 95% region."""
-        return np.sqrt(COVERS_95 * np.linalg.eigvalsh(self._level_covs())[:, 1].clip(0))
+        variances: Array = np.linalg.eigvalsh(self._level_covs())[:, 1].clip(0)
+        return np.sqrt(COVERS_95 * variances)
 
     @property
     def warnings(self) -> tuple[str, ...]:

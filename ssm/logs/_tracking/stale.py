@@ -60,8 +60,8 @@ def _repeats(values: NDArray[np.float64], channel: Index) -> tuple[NDArray[np.bo
 
 def _frozen_warning(log: Log, frozen: NDArray[np.bool_]) -> str:
     ends = [end for end in (log.anchor, log.reference) if end is not None]
-    shares = sum(np.bincount(end, frozen, len(log.names)) for end in ends)
-    shares = shares / sum(np.bincount(end, None, len(log.names)) for end in ends)
+    anchors = np.concatenate(ends)
+    shares = np.bincount(anchors, np.tile(frozen, len(ends))) / np.bincount(anchors).clip(1)
     # A frozen anchor stops all its differences, and only some of each partner's.
     names = [log.names[j] for j in np.flatnonzero(shares > np.max(shares) * 0.75 * (len(ends) - 1))]
     first, last = log.clock.stamps(log.times[np.flatnonzero(frozen)[[0, -1]]])
