@@ -89,7 +89,7 @@ def test_an_interruption_leaves_the_old_output(ssm, monkeypatch):
         yield "t,x,y\n"
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("ssm.logs._write._pieces", interrupted)
+    monkeypatch.setattr("ssm.logs._write.csv_pieces", interrupted)
     Path("o.csv").write_text("old")
     assert ssm(f"{QUICK} --out o.csv").exit_code == 130
     assert Path("o.csv").read_text() == "old" and len(list(Path().iterdir())) == 4

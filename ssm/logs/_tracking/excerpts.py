@@ -88,7 +88,7 @@ def scatter(record: Record, lag: int = 1) -> float | None:
     return float(np.median(sizes) / 0.6745 or sizes.std()) or None
 
 
-def least_sigma(record: Record) -> float:
+def white_scatter(record: Record) -> float:
     """Return the white part of the scatter, or less: the rest at least doubles with the lag."""
     near, far = scatter(record), scatter(record, 2)
     return math.sqrt(max(min(near**2, 2 * near**2 - far**2), 0.0)) if near and far else 0.0

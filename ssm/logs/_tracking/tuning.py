@@ -8,7 +8,7 @@ import numpy as np
 
 from ssm import Filter, FilterError, Gaussian, Track
 from ssm.core.support.checks import Array
-from ssm.logs._tracking.excerpts import least_sigma, opening
+from ssm.logs._tracking.excerpts import opening, white_scatter
 from ssm.logs._tracking.geometry import area_of
 from ssm.logs._tracking.model import Model
 from ssm.logs._tracking.record import Record
@@ -20,8 +20,9 @@ STEPS |= {"slow": 0.6, "shared": 0.8, "lifetime": 0.8}
 """The search's step in the logarithm of each level: about as much as it takes to matter."""
 BOUNDS = {"climb": (1e-3, 1.0), "slow": (0.1, 30.0), "shared": (0.1, 30.0), "lifetime": (1.0, 5.0)}
 """Slow errors that lived longer would take the place of the delays and of the calibration."""
-SOUND = 0.8
-"""Sigma is at least this share of the white scatter, which the delays of some readings raise."""
+SHRINKING = 0.1
+"""What a reading pays when sigma falls by a factor of e below the white scatter. Calling noise
+delays gains less than that; finding the sound readings among many faulty ones gains far more."""
 EVIDENCE = 3.0
 """The log-likelihood that a level must gain over doing without it, or a step over staying."""
 
@@ -53,6 +54,7 @@ class Tuner:
     calibrating: bool
     tick: Callable[[], object]
     prior: Gaussian = attrs.field(init=False)
+    white: float = attrs.field(init=False)
     calibration: Calibration | None = None
     jitter: float = 0.5
     """What a step must gain. The likelihood is rough where a run can end on a mirror image."""
@@ -73,9 +75,12 @@ class Tuner:
 
     def _likelihood(self, model: Model) -> float:
         try:
-            return self._track(model).log_likelihood
+            fit = self._track(model).log_likelihood
         except FilterError:
             return -math.inf
+        shortfall = math.log(max(self.white / model.levels.sigma, 1.0))
+        readings = int(np.count_nonzero(~np.isnan(model.record.readings.values)))
+        return fit - SHRINKING * shortfall * readings
 
     def _moved(self, name: str, value: float) -> Model:
         """Readings pin down how fast slow errors change, variance / lifetime, so that is held."""
@@ -87,8 +92,6 @@ class Tuner:
     def _climb(self, name: str, best: float, stride: float) -> float:
         """Step along one level while that pays, and end on the top of the last parabola."""
         start, (low, high) = getattr(self.model.levels, name), BOUNDS.get(name, (1e-12, 1e12))
-        if name == "sigma":  # The likelihood would rather shrink it, and call the noise delays.
-            low = max(low, SOUND * least_sigma(self.model.record))
         found = {0.0: best}
 
         def value(steps: float) -> float:
@@ -164,7 +167,7 @@ class Tuner:
         white = ["accel", "sigma"] + ["clock"] * (record.kind == "pseudorange")
         shared = ["shared"] * (record.kind == "range")
         climb = ["climb"] * (record.dims == 3)
-        self.prior = start_of(self.model, self.near)
+        self.prior, self.white = start_of(self.model, self.near), white_scatter(record)
         self.calibrate()
         if record.pairs is not None:
             self._try_closure()
