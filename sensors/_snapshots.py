@@ -26,12 +26,12 @@ class Solution(NamedTuple):
 
 
 class Freedom(NamedTuple):
-    """Which of a layout's numbers are fitted. `shifted` and `offset` are anchors, or −1."""
+    """Which of a layout's numbers are fitted. `shifted` (or −1) and `offsets` are anchors."""
 
     scale: bool = False
     common: bool = False
     shifted: int = -1
-    offset: int = -1
+    offsets: tuple[int, ...] = ()
 
 
 class Snapshots(NamedTuple):
@@ -44,6 +44,12 @@ class Snapshots(NamedTuple):
     clocked: bool
     """Whether each row has an unknown offset."""
     noise: float
+
+    @property
+    def redundant(self) -> bool:
+        """With only one channel to spare, a change to any anchor explains any smooth misfit."""
+        heard = np.median((~np.isnan(self.values)).sum(axis=1))
+        return bool(heard > self.dims + self.clocked + 1)
 
     def solve(self, layout: Layout, positions: Array, free: Freedom = Freedom()) -> Solution:  # noqa: B008
         """Gauss-Newton under a Cauchy loss, whose width falls to twice the noise as the fit allows.
@@ -98,8 +104,7 @@ class Snapshots(NamedTuple):
             shared.append(np.ones((*gaps.shape, 1)))
         if free.shifted >= 0:
             shared.append(-(slopes * (self.ends == free.shifted)[..., None]).sum(axis=0))
-        if free.offset >= 0:
-            shared.append((signs * (self.ends == free.offset)).sum(axis=0)[..., None])
+        shared += [(signs * (self.ends == j)).sum(axis=0)[..., None] for j in free.offsets]
         return gaps, slopes.sum(axis=0), np.concatenate(shared, axis=2)
 
     def _changed(self, layout: Layout, free: Freedom, change: Array, reach: float) -> Layout:
@@ -109,8 +114,7 @@ class Snapshots(NamedTuple):
         offsets += next(changes) if free.common else 0.0
         if free.shifted >= 0:
             anchors[free.shifted, : self.dims] += [next(changes) for _ in range(self.dims)]
-        if free.offset >= 0:
-            offsets[free.offset] += next(changes)
+        offsets[list(free.offsets)] += list(changes)
         return Layout(anchors, offsets, scale)
 
     def search(self, layout: Layout) -> Solution:

@@ -23,6 +23,8 @@ CHANCE = 3.0
 LEAST_READINGS, SUSPECTS = 20, 8
 GROSS = 0.15
 """A scale, or an offset as a share of the array, beyond this is a mistake and not a calibration."""
+SLIGHT = 0.04
+"""A misfit below this share of the array is that of real radios, and no sign of a wrong unit."""
 Kind = Literal["sign", "unit", "offset", "swapped", "misplaced"]
 
 
@@ -82,25 +84,34 @@ def check_survey(sensor: SensorModel, readings: ArrayLike | SparseReadings) -> M
     # The simpler repair comes first, and wins a tie.
     first = int(np.flatnonzero(costs < costs.min() * 1.03 + 0.01 * min(costs.min(), 1))[0])
     best, kind = repairs[first], repairs[first].kind
-    gains = each[min((j for j in rivals if not repairs[j].anchors), key=costs.item)] - each[first]
-    reach = np.ptp(sensor.anchors, axis=0).max()
+    usual = min((j for j in rivals if not repairs[j].anchors), key=costs.item)
+    gains, reach = each[usual] - each[first], np.ptp(sensor.anchors, axis=0).max()
+    pinned = best.anchors and shots.redundant
+    slight = SLIGHT * min(reach, 4 * np.nanmedian(np.abs(shots.values)))
     if (
         kind is None
-        or width > max(6 * shots.noise, 0.04 * reach)
+        or width > max(6 * shots.noise, SLIGHT * reach)
         # A mistake spoils most readings, and a fault only some.
         or min(gains.mean(), 2 * np.median(gains)) < DECISIVE
+        # A target at rest lets a wild repair explain a small misfit.
+        or (_deviation(shots, repairs[usual].solution) < slight and not pinned)
         # An anchor that is moved can mimic one that is blocked.
         or costs[first] > costs[rivals].min() - CHANCE / len(gains)
     ):
         return None
     equals = [
-        r.anchors
-        for r, cost in zip(repairs, costs, strict=True)
-        if r.kind == kind and cost < 1.1 * costs[first]
+        repair.anchors
+        for repair, cost in zip(repairs, costs, strict=True)
+        if repair.kind == kind and cost < 1.1 * costs[first]
     ]
     moved = np.linalg.norm(best.solution.layout.anchors - sensor.anchors, axis=1).max()
     if kind == "misplaced" and (equals[1:] or moved < 3 * width):
         return None
+    if best.anchors:  # Unless the target moves enough, the anchors' offsets explain anything.
+        every = Freedom(offsets=tuple(range(len(sensor.anchors))))
+        offset = shots.solve(plain.layout, plain.positions, every).residuals
+        if cauchy_costs(offset, width).mean() < costs[first]:
+            return None
     layout: Any = best.solution.layout._asdict()
     return Mistake(kind=kind, anchors=tuple(equals), sensor=attrs.evolve(sensor, **layout))
 
@@ -154,10 +165,9 @@ def _repairs(shots: Snapshots, plain: Solution) -> Iterator[_Repair]:
         anchors = layout.anchors.copy()
         anchors[list(pair)] = anchors[list(pair[::-1])]
         yield _Repair("swapped", pair, shots.solve(layout._replace(anchors=anchors), middle))
-    # With one channel to spare, moving any anchor explains any smooth misfit.
-    spare = np.median((~np.isnan(shots.values)).sum(axis=1)) - shots.dims - shots.clocked
-    for anchor in suspects if spare > 1 else ():
+    for anchor in suspects if shots.redundant else ():
         found = shots.solve(layout, plain.positions, Freedom(shifted=anchor))
         yield _Repair("misplaced", (anchor,), found)
     for anchor in suspects:
-        yield _Repair(None, (anchor,), shots.solve(layout, plain.positions, Freedom(offset=anchor)))
+        found = shots.solve(layout, plain.positions, Freedom(offsets=(anchor,)))
+        yield _Repair(None, (anchor,), found)

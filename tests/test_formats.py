@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ssm import Filter, Measurement, filters, models, sensors, study
+from ssm import Filter, Measurement, SlowErrors, filters, models, sensors, study
 from ssm.core.support.values import FORMAT
 from ssm.logs import read_log, read_truth, track_log
 from tests.filters.catalog import ANCHORS, BUILT_IN_INTEGRATORS, UPDATES, close, flight, room
@@ -30,8 +30,9 @@ def go_on(live):
 
 
 def streams():
-    for update in [*UPDATES, filters.EMORF2(forgetting=0.99, gate=0.99)]:
-        live = room(update, recover=True).stream(PRIOR, window=0.3)
+    updates = [*UPDATES, filters.EMORF2(forgetting=0.99, gate=0.99)]
+    for tracker in [*(room(update, recover=True) for update in updates), delay_aware()]:
+        live = tracker.stream(PRIOR, window=0.3)
         live.step(Measurement(0.0, [0.0], SPEED))
         for row in zip(TIMES[:20], READINGS[:20], strict=True):
             live.step(*row)
@@ -54,6 +55,21 @@ def values():
     ]
 
 
+def later_values():
+    """Those of format 2."""
+    return [
+        models.BoundedMotion([1, 2], [3, 4], 5),
+        models.LinearDynamics(np.eye(3), np.eye(3), rotations=[0]),
+        sensors.Range(ANCHORS, 1, offsets=0.2, scale=1.01),
+        Measurement(np.datetime64("2024-03-01T12:00"), [2], context=[3]),
+        delay_aware(),
+    ]
+
+
+def delay_aware():
+    return room(filters.MixtureUpdate(noise=models.DelayNoise()), slow_errors=SlowErrors(0.01, 5))
+
+
 def results():
     run = study.simulate(study.paper_scenario(contamination=0.2, steps=3))
     track = study.oracle(run)
@@ -72,7 +88,7 @@ def sample():
     return {
         "streams": list(streams()),
         "continued": [go_on(live) for live in streams()],
-        "values": values(),
+        "values": values() + later_values(),
         "results": found,
         "log": tracked_log(),
         "means": found["track"].means.tolist(),
@@ -83,22 +99,25 @@ def sample():
 def test_a_pickle_of_every_format_opens_whole(version):
     stored = pickle.loads((SAMPLES / f"format{version}.pickle").read_bytes())
     close([go_on(live) for live in stored["streams"]], stored["continued"], 1e-7)
-    for old, new in zip(stored["values"], values(), strict=True):
+    for old, new in zip(stored["values"], values() + later_values() * (version > 1), strict=True):
         assert old == new
     run, track, step, nees = stored["results"].values()
     assert track.means.tolist() == stored["means"] and track[1] == step
     close(study.oracle(run).covs, track.covs)
     close(study.nees(track, run.states).values, nees.values)
     track, truth, error = stored["log"]
+    assert (track.calibration is None) == (version == 1) and track.radii.max() < 1
     close(track.score(truth)["rmse"], error)
     assert track_log(track.log, sigma=0.1, accel=0.1).score(truth)["rmse"] < 0.15
 
 
-def test_the_files_of_layout_1_are_read_and_its_columns_still_written():
-    folder = SAMPLES / "layout1"
-    log = read_log(folder / "measurements.csv")
+@pytest.mark.parametrize("layout", [1, 2])
+def test_the_files_of_each_layout_are_read_and_its_columns_still_written(layout):
+    """Layout 2 changed only the outputs."""
+    inputs, folder = SAMPLES / "layout1", SAMPLES / f"layout{layout}"
+    log = read_log(inputs / "measurements.csv")
     track = track_log(log, sigma=0.1, accel=0.1)
-    assert track.score(read_truth(folder / "truth.csv", log))["rmse"] < 0.15
+    assert track.score(read_truth(inputs / "truth.csv", log))["rmse"] < 0.15
     assert track.score(read_truth(folder / "track.csv", log))["rmse"] < 0.05
     for name, write in (("track.csv", track.write), ("faults.csv", track.write_faults)):
         write(file := io.StringIO())

@@ -24,6 +24,8 @@ LOOSE, FIRM = 4.0, 0.25
 the filter in place while all the readings lie."""
 DECISIVE = 10.0
 """The log-likelihood that a fix must gain to make up for being late, and again for being firm."""
+CALM = 0.02
+"""If the filter flags no larger a share of the readings, the first fix stands."""
 
 
 def find_start(
@@ -60,20 +62,26 @@ def find_start(
     if tracker.slow_errors and hasattr(sensor, "anchors"):  # They are noise to a single fix.
         slow = sum((loadings(e, len(sensor.anchors)) ** 2).sum(axis=0) for e in tracker.slow_errors)
         sensor = attrs.evolve(sensor, variance=sensor.variance + np.asarray(slow)[:-1])
-    found = list(_candidates(sensor, readings, near, into))
-    if not found:
-        raise ValueError("readings never have enough channels together to fix a position")
+    candidates = _candidates(sensor, readings, near, into)
     plain = attrs.evolve(tracker, slow_errors=())
+    if (first := next(candidates, None)) is None:
+        raise ValueError("readings never have enough channels together to fix a position")
 
-    def score(prior: Gaussian) -> float:
+    def trial(fix: Gaussian, factor: float) -> tuple[float, float, Gaussian]:
+        """Return the score, the share of readings that were flagged, and the prior."""
+        prior = _scaled(fix, factor, into, sensor)
         try:
-            return plain.run(prior, readings, times=times).log_likelihood
+            track = plain.run(prior, readings, times=times)
         except FilterError:
-            return -np.inf
+            return -np.inf, 1.0, prior
+        handicap = DECISIVE * ((fix is not first) + (factor == FIRM))
+        return track.log_likelihood - handicap, track.outliers[~track.missing].mean(), prior
 
-    priors = [_scaled(fix, factor, into, sensor) for factor in (LOOSE, FIRM) for fix in found]
-    handicaps = DECISIVE * np.add.outer([0, 1], np.arange(len(found)) > 0).ravel()
-    return priors[int(np.argmax(np.array([score(prior) for prior in priors]) - handicaps))]
+    trials = [trial(first, LOOSE)]
+    if trials[0][1] > CALM:
+        trials.append(trial(first, FIRM))
+        trials += [trial(fix, factor) for fix in candidates for factor in (LOOSE, FIRM)]
+    return max(trials, key=lambda each: each[0])[2]
 
 
 def _candidates(
