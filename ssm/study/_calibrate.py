@@ -142,13 +142,13 @@ def calibrate(
             weighted = min(_weight(seconds_of(plain.times), passing), 1 / excess) * spread.T
             pull += information @ found._whole
             better = choose(weighted @ information @ spread, weighted @ pull)
-            gained = run(better).log_likelihood
+            track = run(better)
         except (FilterError, ValueError):
             break
         # A run that lost its target finds nonsense, which explains the readings worse than none.
-        if gained < best - SLACK * len(plain):
+        if track.log_likelihood < best - SLACK * len(plain):
             break
-        change, found, best = better._whole - found._whole, better, max(best, gained)
+        change, found, best = better._whole - found._whole, better, max(best, track.log_likelihood)
         if (np.abs(change) < 0.5 * reach).all():
             break
     return found
@@ -178,11 +178,11 @@ def _learned(track: Track, before: Array) -> tuple[Array, Array, float]:
 def _choices(tracker: Filter) -> Array:
     """Return the prior deviations of (common, scale, offsets), a row for each combination."""
     sensor: Any = tracker.sensor
-    slow = sum(
-        np.diagonal(total_cov(tracker, life))[:-1]
-        for life in {e.lifetime for e in tracker.slow_errors}
-    )
-    deviation = math.sqrt(np.mean(sensor.variance + slow))
+    slow = np.zeros((len(sensor.anchors),) * 2)
+    for lifetime in {errors.lifetime for errors in tracker.slow_errors}:
+        slow += total_cov(tracker, lifetime)[:-1, :-1]
+    # What all the anchors share is no anchor's own.
+    deviation = math.sqrt(np.mean(sensor.variance + np.diagonal(slow) - slow.min(axis=0).clip(0)))
     radius = math.sqrt(sensor.anchors.var(axis=0).sum())
     # Differences and clocks take up a common offset, and satellites have no scale to speak of.
     common = COMMON * radius if isinstance(sensor, Range) and not sensor.common_offset else 0.0

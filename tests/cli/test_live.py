@@ -1,5 +1,6 @@
 """`ssm track --live`, on a real pipe."""
 
+import functools
 import io
 import signal
 import subprocess
@@ -29,7 +30,9 @@ def test_rows_are_flushed_while_the_pipe_is_open_and_ctrl_c_ends_it(ssm):
     words = [sys.executable, "-m", "ssm", *LIVE.replace("anchors.csv", "{}").split()]
     words[words.index("{}")] = str(Path("anchors.csv").resolve())
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    with subprocess.Popen(words, cwd=ROOT, text=True, **pipes) as process:
+    # A shell's background job ignores Ctrl-C, and so would its children.
+    listen = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(words, cwd=ROOT, text=True, preexec_fn=listen, **pipes) as process:
         process.stdin.write(Path("log.csv").read_text())
         process.stdin.flush()
         assert [process.stdout.readline() for _ in range(91)][-1].startswith("8.9,")

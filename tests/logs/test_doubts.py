@@ -1,3 +1,4 @@
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -54,6 +55,13 @@ def test_a_stretch_with_too_few_anchors_is_named():
     log, anchors, truth = tables("tdoa", steps=200)
     notes = said(log[(log["t"] >= 10) | (log["anchor"] == "A1")], anchors, truth, **GIVEN)
     assert "between t = 0.0 and 9.9, fewer than 3 anchors" in notes
+
+
+def test_hearing_only_a_line_of_the_anchors_brings_a_warning():
+    walls = np.array([[x, y] for y in (0.0, 12) for x in range(0, 21, 5)])
+    log, anchors, truth = tables(anchors=walls)
+    heard = log["anchor"].isin(["A0", "A1", "A2", "A3"]) | (log["t"] < 3)
+    assert "nearly in a line" in said(log[heard & (log["t"] < 13)], anchors, truth)
 
 
 def test_a_weak_geometry_is_explained():

@@ -71,6 +71,15 @@ def test_clean_differences_are_taken_for_clean(kind, anchors):
     assert (track.outliers > 0.5).mean() < 0.01
 
 
+@pytest.mark.parametrize("size", [4e3, 4e9])
+def test_huge_spikes_leave_sigma_as_it_is(size):
+    def spike(values, _, rng):
+        return values + size * rng.uniform(0.1, 1, values.shape) * (rng.random(values.shape) < 0.03)
+
+    track, errors, _ = tracked(scene(spoil=spike))
+    assert abs(track.sigma - 0.05) < 0.01 and rms(errors) < 0.04
+
+
 def test_held_readings_leave_sigma_as_it_is():
     def hold(values, _, rng):
         for row in range(1, len(values)):

@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
+from ssm.core.support.checks import Array
 from ssm.logs._earth import to_degrees
 from ssm.logs._reading.plausible import sampled, span_of
 from ssm.logs._tracking.plan import Plan
@@ -14,6 +16,8 @@ OFTEN, ALWAYS = 0.25, 0.8
 """An anchor at fault for these shares of the time is more than blocked now and then."""
 STRETCH = 50
 """Rows among which enough anchors should be heard, even if they take turns."""
+THIN = 0.25
+"""Anchors in a band this much thinner than usual hardly tell its two sides apart."""
 MISFIT = 0.02
 """As a share of the array's span. The recordings' slow errors and offsets reach about 0.015."""
 DEEPEST, WORST_SATELLITE = -1000.0, 300.0
@@ -99,6 +103,19 @@ def _signs(track: LogTrack, plan: Plan, always: list[str]) -> Iterator[str]:
         yield f"a quarter of the readings kept miss it by over {misfit:.2g} m"
 
 
+def _thin_share(anchors: Array, heard: NDArray[np.bool_]) -> float:
+    """Return the share of stretches that hear only a few anchors, in a thin band."""
+
+    def thickness(chosen: NDArray[np.bool_] | slice) -> float:
+        return float(np.linalg.eigvalsh(np.cov(anchors[chosen, :2].T, bias=True))[0].clip(0) ** 0.5)
+
+    # The width of a neighbourhood of nine anchors, if they were spread evenly.
+    spacing = thickness(slice(None)) * min(3 / len(anchors) ** 0.5, 1.0)
+    sample = heard[:: len(heard) // 200 + 1]
+    few = sample[2 * sample.sum(axis=1) < len(anchors)]
+    return sum(thickness(chosen) < THIN * spacing for chosen in few) / max(len(sample), 1)
+
+
 def _geometry(track: LogTrack, plan: Plan) -> Iterator[str]:
     log, record = track.log, plan.model.record
     needed = record.dims + (log.kind != "range")
@@ -124,6 +141,11 @@ def _geometry(track: LogTrack, plan: Plan) -> Iterator[str]:
         yield (
             f"{WARNING}at times between t = {first} and {last}, fewer than {needed} anchors were "
             "heard. The track there is a guess, whatever its standard deviations say."
+        )
+    if log.positions is not None and (share := _thin_share(record.anchors, heard)) > OFTEN:
+        yield (
+            f"{WARNING}for {share:.0%} of the log, the only anchors heard lie nearly in a line. "
+            "The track may then be a mirror image, and surer of itself than it should be."
         )
     if (spread := np.median(track.stds[:, :2].max(axis=1))) > 30 * track.sigma / abs(record.scale):
         yield (
