@@ -35,6 +35,9 @@ def at_seconds(item: Measurement, seconds: float) -> Measurement:
 def timing_of(dynamics: Any, readings: Any, times: Any, start: Any) -> Timing:
     if isinstance(readings, list | tuple) and readings and isinstance(readings[0], Measurement):
         return _of_measurements(readings, times, start)
+    # The usual case comes first, since a short run notices the checks for dates.
+    if type(times) is np.ndarray and times.dtype.kind == "f" and type(start) in (float, type(None)):
+        return Timing(readings, times, start)
     name = "times"
     if times is None and (times := index_of(readings)) is not None:
         name = "readings.index"

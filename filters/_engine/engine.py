@@ -1,6 +1,8 @@
 """Running an assembled filter over batches of readings."""
 
+import itertools
 import math
+import operator
 import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -146,7 +148,7 @@ class Engine:
         table.times.share(batch.times[None])
         table.readings.share(batch.readings)
         table.results.share(results)
-        plain = all(extra is None for extra in batch[2:])
+        plain = all(map(operator.is_, batch[2:], itertools.repeat(None)))
         if not (plain and self._plain):
             for name in ("channels", *_OPTIONAL):
                 getattr(table, name).share(getattr(batch, name))
@@ -202,9 +204,9 @@ class Engine:
             stop_if_abandoned()
             if progress:
                 progress(count)
-            size = math.ceil(
-                count * min(4.0, _SLICE_SECONDS / (time.perf_counter() - began + 1e-9))
-            )
+            if done < rows:
+                took = time.perf_counter() - began + 1e-9
+                size = math.ceil(count * min(4.0, _SLICE_SECONDS / took))
 
     def explained(self, error: Exception, step: int | None, moment: float) -> FilterError:
         """Say which step and which component an error came from."""

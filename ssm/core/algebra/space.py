@@ -89,11 +89,8 @@ def normalize(space: Space, point: Matrix) -> None:
 
 
 @kernel
-def _join(space: Space, sign: float, point: Matrix, rows: Matrix, out: Matrix) -> None:
-    """outₚ = sign · point + rowₚ, where for a rotation a + b is Log(Exp a Exp b)."""
-    if not space.rotates:
-        add_to_rows(rows, sign, point, out)
-        return
+def _compose(space: Space, sign: float, point: Matrix, rows: Matrix, out: Matrix) -> None:
+    """`_join` with rotations. Kept apart, so that the plain case is small enough to inline."""
     pair = space.group.pair
     for row in range(rows.rows):
         for j in range(rows.cols):
@@ -106,6 +103,15 @@ def _join(space: Space, sign: float, point: Matrix, rows: Matrix, out: Matrix) -
                 call(space.group.compose, space.group)
                 out[row, j - 2], out[row, j - 1], out[row, j] = pair[0], pair[1], pair[2]
     out.rows, out.cols = rows.rows, rows.cols
+
+
+@kernel
+def _join(space: Space, sign: float, point: Matrix, rows: Matrix, out: Matrix) -> None:
+    """outₚ = sign · point + rowₚ, where for a rotation a + b is Log(Exp a Exp b)."""
+    if space.rotates:
+        _compose(space, sign, point, rows, out)
+    else:
+        add_to_rows(rows, sign, point, out)
 
 
 @kernel

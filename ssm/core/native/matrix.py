@@ -7,6 +7,7 @@ of one row, read as `v[j]`. Nothing checks bounds.
 
 import ctypes
 import operator
+import struct
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -32,12 +33,20 @@ WORD = ir.IntType(64)
 _HEADER = {"stride": 1, "rows": 2, "cols": 3}
 _Header = ctypes.c_int64 * 4
 _EMPTY = np.empty((1, 0))
+_write_header = struct.Struct("4q").pack_into  # Faster than NumPy, which a short run notices.
 
 
 class MatrixType(types.Type):  # type: ignore[misc]
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(f"Matrix[{dtype}]")
+
+
+def _address(array: NDArray[Any]) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # The quickest way.
+    except (TypeError, ValueError):  # It is read-only, or empty.
+        return array.ctypes.data
 
 
 class _Grid:
@@ -47,7 +56,7 @@ class _Grid:
     def __init__(self, rows: int = 0, cols: int = 0) -> None:
         height, stride = -(-max(rows, 1) // BLOCK) * BLOCK, -(-max(cols, 1) // LANES) * LANES
         memory: NDArray[Any] = np.zeros(height * stride + LANES, self._dtype)
-        start = ctypes.addressof(ctypes.c_char.from_buffer(memory.data))
+        start = _address(memory)
         skip = -start % 64  # Rows start on a cache line.
         data = np.ndarray((height, stride), self._dtype, memory, skip)
         self._data: NDArray[Any] = data
@@ -62,17 +71,19 @@ class _Grid:
 
     def share(self, array: NDArray[Any] | None) -> None:
         """Become a C-contiguous 2-D array, or empty. With no padding, it is for indexing only."""
-        if array is None:
-            self._data, self._header[2:] = _EMPTY, [0, 0]
-        else:
+        if array is not None:
             self._data, (rows, cols) = array, array.shape
-            self._header[:] = [array.ctypes.data, cols, rows, cols]
+            _write_header(self._header, 0, _address(array), cols, rows, cols)
+        elif self._data is not _EMPTY:
+            self._data = _EMPTY
+            self._header[2] = self._header[3] = 0
 
     def fill(self, values: ArrayLike) -> Self:
         """Take on the shape and contents of `values`, which must fit."""
         array = np.asarray(values)
         rows, cols = array.shape if array.ndim == 2 else (1, array.size)
-        self._data[:rows, :cols] = array
+        if rows and cols:
+            self._data[:rows, :cols] = array
         self._header[2], self._header[3] = rows, cols
         return self
 
