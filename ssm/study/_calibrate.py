@@ -22,7 +22,7 @@ from ssm.filters import Filter
 from ssm.sensors import TDOA, Range
 from ssm.study._augment import augment, total_cov
 
-COMMON, SCALE, OFFSETS = 0.05, 0.02, 1.0
+COMMON, SCALE, OFFSETS = 0.05, 0.02, 0.7
 """The prior deviation of each part, if it is not zero: in radii of the array, as a share, and in an
 anchor's own deviations. Far larger errors are mistakes, for `check_survey` to find."""
 LOOKS = 2.0

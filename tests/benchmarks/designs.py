@@ -16,7 +16,7 @@ from tests.recordings import ABSENT, FOLDER, RECORDINGS, totals, verdicts
 
 OPTIONS = {
     "LOOKS": (2.0, 3.0),
-    "OFFSETS": (1.0, 0.5),
+    "OFFSETS": (0.7, 1.0),
     "lifetime": ((1.0, 5.0), (5.0, 5.0)),
 }
 HONEST, HONESTY_WEIGHT = 0.75, 0.25
