@@ -25,7 +25,7 @@ def _trust(warnings: int) -> str:
         return (
             f"Doubtful. Read the warning{'s' * (warnings > 1)} at the end before using this track."
         )
-    return "No warnings. The readings agree with the anchors and with each other."
+    return "No warnings: the readings fit one track."
 
 
 def _accuracy(track: "LogTrack", truth: "Truth | None") -> Lines:

@@ -29,7 +29,7 @@ def is_calm(track):
 def test_an_offset_or_a_scale_is_reported_and_no_anchor_blamed(offset, scale):
     track, errors, nees = tracked(scene(spoil=lambda values, *_: scale * values + offset))
     found = track.calibration
-    assert rms(errors) < 0.04 and 0.5 < nees < 1.4 and is_calm(track)
+    assert rms(errors) < 0.04 and errors[0] < 0.1 and 0.5 < nees < 1.4 and is_calm(track)
     assert abs(found.common - offset) < 0.03 and abs(found.scale - scale) < 0.005
 
 

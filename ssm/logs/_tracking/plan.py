@@ -88,7 +88,7 @@ def plan_for(
         tuner.calibrate()
     model = attrs.evolve(tuner.model, record=record)
     calibration = tuner.calibration and for_all(tuner.calibration, used, len(record.anchors))
-    prior = start_of(model, hint)
+    prior = start_of(model, hint, calibration)
     return Plan(
         log, epochs, stale, model, calibration, prior, epoch, height, suspects, tuple(notes)
     )

@@ -27,10 +27,11 @@ EVIDENCE = 3.0
 """The log-likelihood that a level must gain over doing without it, or a step over staying."""
 
 
-def start_of(model: Model, near: Array | None) -> Gaussian:
+def start_of(model: Model, near: Array | None, calibration: Calibration | None = None) -> Gaussian:
     """Return the prior of the model's record."""
 
     tracker, into = model.tracker(), model.before_any_reading()
+    tracker = calibration.apply(tracker) if calibration else tracker
 
     def among(record: Record, near: Array | None) -> Gaussian:
         readings = record.weighted(model.levels.sigma)
