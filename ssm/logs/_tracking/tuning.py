@@ -179,6 +179,10 @@ class Tuner:
         self._fit(white)
         self.model = self.model.at(slow=1.0, shared=1.0 * bool(shared))
         self._fit(["slow"], 1.5)
+        if not shared and self.model.levels.slow < 2 * BOUNDS["slow"][0]:  # The noise is white.
+            self.model = self.model.at(slow=0.0)
+            self._fit(["sigma", *climb])
+            return
         self._fit(["sigma", "accel", *shared])
         self.calibrate()
         best = self._fit(["lifetime", "slow", "sigma", "accel", *shared, *climb])
