@@ -45,7 +45,8 @@ def test_a_signal_leaves_the_old_file_and_no_other(tmp_path, name):
 )
 def test_a_failed_write_to_standard_output_is_the_only_thing_said(ssm, line):
     result = shell(line)
-    said = [text for text in result.stderr.splitlines() if text and "Compiling" not in text]
+    progress = ("Compiling", "Inferring the noise")  # Shown only while kernels compile.
+    said = [text for text in result.stderr.splitlines() if text and not text.startswith(progress)]
     assert result.returncode == 1 and len(said) == 1
     assert said[0].startswith("Error: standard output: cannot be written")
 

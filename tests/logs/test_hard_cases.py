@@ -47,9 +47,12 @@ def test_a_misplaced_anchor_is_named_with_its_place(kind, anchor, shift):
     assert np.linalg.norm(np.array(place, float) - SIX[anchor]) < 0.1
 
 
-@pytest.mark.parametrize(("kind", "count"), [("range", 3), ("star", 4)])
-def test_a_misplaced_anchor_that_cannot_be_told_from_the_others_brings_a_warning(kind, count):
-    surveyed = CORNERS[:count] + np.outer(np.arange(count) == 1, [1, 0])
+@pytest.mark.parametrize(
+    ("kind", "count", "anchor", "shift"),
+    [("range", 3, 1, 1), ("range", 3, 0, -1), ("star", 4, 1, 1)],
+)
+def test_a_misplaced_anchor_that_cannot_be_named_brings_a_warning(kind, count, anchor, shift):
+    surveyed = CORNERS[:count] + np.outer(np.arange(count) == anchor, [shift, 0])
     assert "--anchors" in tracked(scene(kind, CORNERS[:count], surveyed=surveyed))[0].warnings[0]
 
 

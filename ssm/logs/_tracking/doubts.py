@@ -50,19 +50,27 @@ def doubts(track: LogTrack, plan: Plan) -> Iterator[str]:
                 "the anchors file, a stuck reading, or a fixed obstacle."
             )
         else:
-            yield from _large_offset(track, MISFIT * span_of(log.positions))
+            spare = len(log.names) - plan.model.record.dims - (log.kind != "range")
+            yield from _large_offset(track, MISFIT * span_of(log.positions), spare)
 
 
-def _large_offset(track: LogTrack, limit: float) -> Iterator[str]:
+def _large_offset(track: LogTrack, limit: float, spare: int) -> Iterator[str]:
     """An offset can hide an anchor's wrong position, which then bends the track."""
     if (found := track.calibration) is not None:
         offsets = found.offsets - np.median(found.offsets)
-        worst = int(np.abs(offsets).argmax())
+        worst, size = int(np.abs(offsets).argmax()), max(abs(found.common), np.ptp(offsets))
+        loose = 2 * track.slow**2 > track.sigma**2  # The slow errors exceed the white ones.
         if abs(offsets[worst]) > max(limit, 5 * track.sigma):
             yield (
                 f"{WARNING}anchor {shown(track.log.names[worst])} reads {offsets[worst]:+.2f} m "
                 "beside the others, which the track takes for an offset. If an anchor is misplaced "
                 "instead, the track is off by about as much. Check the file of --anchors."
+            )
+        elif spare <= 1 and loose and size > limit:
+            yield (
+                f"{WARNING}offsets of {size:.2f} m were corrected for, and the readings still fit "
+                "loosely. With so few anchors a misplaced one looks the same, and the track is "
+                "then off by as much. Check the file of --anchors, or add an anchor."
             )
 
 
