@@ -196,7 +196,7 @@ class Filter(Value):
 
         Rauch-Tung-Striebel, after which the built-in iterated updates (but for `GeneralVBKF`) and
         `MixtureUpdate` decide their outliers again with hindsight. Innovations, likelihoods and
-        iteration counts remain those of the filter.
+        iteration counts remain those of the filter. Nothing is carried back over a recovery.
         """
         extras = Extras(controls, contexts, noises)
         return self._process(prior, readings, times, start, extras, progress, smooth=True)

@@ -23,8 +23,24 @@ class _Springs(Struct):
     rates: Matrix
     densities: Matrix
     home: Matrix
+    wall: Matrix
+    """Without columns if there is none."""
     transition: Matrix
     offsets: Matrix
+
+
+@kernel
+def _bounce(wall: Matrix, states: Matrix) -> None:
+    """Where n · p < c: p ← p − 2 (n · p − c) n and v ← v − 2 (n · v) n."""
+    dims = wall.cols - 1
+    for row in range(states.rows):
+        distance, speed = -wall[dims], 0.0
+        for axis in range(dims):
+            distance += wall[axis] * states[row, 2 * axis]
+            speed += wall[axis] * states[row, 2 * axis + 1]
+        for axis in range(dims if distance < 0.0 else 0):
+            states[row, 2 * axis] -= 2.0 * distance * wall[axis]
+            states[row, 2 * axis + 1] -= 2.0 * speed * wall[axis]
 
 
 @Entry
@@ -47,6 +63,8 @@ def _pull(springs: _Springs, evaluation: Evaluation) -> None:
     add_to_rows(evaluation.states, -1.0, springs.home, springs.offsets)
     multiply(springs.offsets, transposed, evaluation.values)
     add_to_rows(evaluation.values, 1.0, springs.home, evaluation.values)
+    if springs.wall.cols:
+        _bounce(springs.wall, evaluation.values)
 
 
 @kernel
@@ -91,12 +109,17 @@ class BoundedMotion(BuiltInDynamics):
     axes : (dims, dims) array_like, optional
         Orthonormal rows: the directions that the densities and spreads refer to, such as east,
         north and up. By default those of the state.
+    wall : (dims + 1,) array_like, optional
+        A normal n and a number c. The target keeps to n · position ≥ c, and bounces off that plane.
+        So it cannot slip to its mirror image behind a flat array: ``[0, 0, -1, -3]`` is a ceiling
+        at z = 3. An update can still take the estimate a little way across, until the next step.
     """
 
     accel_density: Array = attrs.field(converter=fields.variances)
     centre: Array = attrs.field(converter=fields.vector)
     spread: Array = attrs.field(converter=fields.variances)
     axes: Array | None = attrs.field(converter=fields.optional_matrix, default=None, kw_only=True)
+    wall: Array | None = attrs.field(converter=fields.optional_vector, default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         dims = len(self.centre)
@@ -104,6 +127,10 @@ class BoundedMotion(BuiltInDynamics):
         if not one_each(self.spread, dims, "spread", "axis").all():
             raise ValueError(f"spread must be positive, not {self.spread}")
         check_axes(self.axes, dims)
+        if self.wall is not None and (len(self.wall) != dims + 1 or not self.wall[:-1].any()):
+            raise ValueError(
+                f"wall must be a normal of {dims} numbers, not all 0, and then one more: {self.wall}"
+            )
 
     @property
     def _size(self) -> int:
@@ -120,7 +147,9 @@ class BoundedMotion(BuiltInDynamics):
     def _hook(self, method: str, evaluation: Evaluation) -> Hook:
         dims, size = len(self.centre), self._size
         densities = np.broadcast_to(self.accel_density, dims)
+        wall = None if self.wall is None else self.wall / np.linalg.norm(self.wall[:-1])
         springs = _Springs(
+            wall=Matrix() if wall is None else Matrix.of(wall),
             axes=Matrix.of(np.eye(dims) if self.axes is None else self.axes),
             rates=Matrix.of(np.cbrt(densities / (2 * self.spread) ** 2)),
             densities=Matrix.of(densities),

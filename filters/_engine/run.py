@@ -105,7 +105,8 @@ class Run:
         try:
             for pipeline, carry in carries.items():
                 assert self._slow is not None
-                pipeline.slow, pipeline.shows_drift = self._slow.recorder(carry), False
+                pipeline.slow = self._slow.recorder(carry, pipeline.recovery.inflation)
+                pipeline.shows_drift = False
             yield
         finally:
             for pipeline, carry in carries.items():

@@ -46,7 +46,7 @@ class SumSmoother:
     def _recording(self, hypotheses: Hypotheses) -> Recording:
         assembly, bank, tape = hypotheses.assembly, hypotheses.bank, self._tape
         size = assembly.layout.size
-        room = (hypotheses.members + 4 * hypotheses.most) * (size * (size + 1) + 4)
+        room = (hypotheses.members + 4 * hypotheses.most) * (size * (size + 1) + 5)
         links = [Hook.to(record_link, new_linker(tape, motion)) for motion in assembly.motions]
         growing = python_hook(functools.partial(grow, tape, room))
         return Recording(
@@ -96,11 +96,12 @@ def _shadow(hypotheses: Hypotheses, history: SlowHistory) -> Hook:
     context, hooks = assembly.context, assembly.update.hindsight
     weighted = Weighted(condition=context.condition)
     replay = hooks()[1] if hooks else Hook.to(condition_by_weight, weighted)
+    inflation = assembly.pipeline.recovery.inflation
     shadow = Shadow(
         pipeline=assembly.pipeline,
         shown_modes=hypotheses.bank.shown_modes,
         predicts=addresses(assembly.predicts),
-        carries=addresses([history.recorder(carry) for carry in assembly.carries]),
+        carries=addresses([history.recorder(carry, inflation) for carry in assembly.carries]),
         refit=new_refit(assembly.recentred(replay), 0, assembly.forecast.prediction.cov, context),
     )
     return Hook.to(shadow_rows, shadow)

@@ -97,6 +97,7 @@ def record_merges(tape: Tape, job: Merging) -> None:
     push(tape, members.count)
     for h in range(merged.count):
         push_gaussian(tape, merged, h)
+        push(tape, merged.weights[h])
     for h in range(merged.count):
         push(tape, merged.modes[h])
     push(tape, merged.count)

@@ -24,6 +24,8 @@ class Unmerging(Struct):
 
     merged: Sum
     origins: Sum
+    cut: bool = False
+    """Set where the filter recovered: what came later then says nothing of the members."""
 
 
 class Unmerger(Struct):
@@ -120,7 +122,12 @@ def unmerge(work: Unmerger, job: Unmerging) -> None:
     """Undo `record_merges`. A merged Gaussian's weight is shared out among its members."""
     tape, member, members, merged = work.tape, work.member, work.members, job.merged
     for h in range(merged.count - 1, -1, -1):
+        weight = pop(tape)
         pop_gaussian(tape, work.filtered, h)
+        if job.cut:
+            take(work.filtered, h, member.mean, member.cov)
+            put(merged, h, member.mean, member.cov)
+            merged.weights[h] = weight
     fill(work.totals, 1, merged.count, 0.0)
     members.count = int(pop(tape))
     for h in range(members.count):

@@ -21,6 +21,7 @@ from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
 from ssm.core.support.checks import Array
 
 from .._conditioning.step import UpdateStep
+from .._loop.lockout import Inflation
 from .forward import Drift, Sensitivity, combine, decay, new_drift
 
 
@@ -82,6 +83,7 @@ class Records(Struct):
 class Recorder(Struct):
     carry: Hook
     sensitivity: Sensitivity
+    inflation: Inflation
     influence: Influence
     records: Records
     across: Matrix
@@ -96,7 +98,9 @@ def carry_and_record(recorder: Recorder, step: UpdateStep) -> None:
     copy(sensitivity.kept, influence.kept)
     fill(influence.information, size, size, 0.0)
     fill(influence.pull, influence.pull.rows, size, 0.0)
-    if sensitivity.loadings.rows:
+    if recorder.inflation.factor > 1.0:  # The smoother carries nothing back over a recovery.
+        fill(influence.kept, size, size, 0.0)
+    elif sensitivity.loadings.rows:
         gram(sensitivity.seen, sensitivity.identity, across)
         solve(sensitivity.root, across, across)
         multiply(sensitivity.seen, across, influence.information)

@@ -9,6 +9,7 @@ from ssm.core.native import Hook, Matrix
 from ssm.core.slow import SlowErrors, loadings
 from ssm.core.support.checks import Array
 
+from .._loop.lockout import Inflation
 from .backward import (
     Recorder,
     Records,
@@ -58,13 +59,14 @@ class SlowHistory:
         self._records = Records(rows=Matrix())
         self._records.rows.share(self._rows)
 
-    def recorder(self, carry: Hook) -> Hook:
+    def recorder(self, carry: Hook, inflation: Inflation) -> Hook:
         """Return a hook that calls `carry`, and records from the first step on."""
         sensitivity: Any = carry.settings
         self._records.next = 0
         recorder = Recorder(
             carry=carry,
             sensitivity=sensitivity,
+            inflation=inflation,
             influence=new_influence(self._size, len(self._rates)),
             records=self._records,
             across=Matrix(sensitivity.width, self._size),

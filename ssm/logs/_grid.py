@@ -55,9 +55,14 @@ class Grid(NamedTuple):
         places = np.searchsorted(epochs, extra, "right")
         return cls(np.insert(epochs, places, extra), np.insert(epochs > np.inf, places, True))
 
+    @property
+    def before(self) -> NDArray[np.intp]:
+        """For each time, the last epoch up to it."""
+        return np.cumsum(~self.regular) - 1
+
     def padded(self, readings: SparseReadings) -> SparseReadings:
         """Return the readings, with an empty row for each time of the grid."""
-        rows = readings[np.cumsum(~self.regular) - 1]
+        rows = readings[self.before]
         return attrs.evolve(rows, values=np.where(self.regular[:, None], np.nan, rows.values))
 
     def means(self, values: NDArray[np.floating]) -> NDArray[np.float32]:

@@ -47,6 +47,10 @@ class Log(Value):
     account : str
         How the file was read, in lines of "Label: text": form, columns, units, clock, anchors and
         what was skipped.
+    cn0 : ndarray, shape (rows,), or None
+        For satellites, if the file has it: the carrier-to-noise density in dB-Hz. NaN if unknown.
+    systems : ndarray of str, shape (rows,), or None
+        Each satellite's constellation, if the file has a column for it.
     """
 
     kind: str
@@ -66,5 +70,7 @@ class Log(Value):
     tag: str | None = None
     origin: tuple[float, float, float] | None = None
     account: str = ""
+    cn0: NDArray[np.float64] | None = None
+    systems: NDArray[np.str_] | None = None
     _headers: tuple[str, ...] = ()
     _files: tuple[str, ...] = ()

@@ -5,18 +5,20 @@ from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
+from ssm import Gaussian
 from ssm.core.errors import LogError
 from ssm.core.support.checks import Array
 from ssm.logs._grid import checked_step
 from ssm.logs._log import Log
+from ssm.logs._tracking.diagnostics import Code
 from ssm.logs._tracking.follow import biases_of, follow
 from ssm.logs._tracking.plan import Plan, plan_for
+from ssm.logs._tracking.problem import Options
 from ssm.logs._tracking.result import LogTrack
 from ssm.logs._tracking.track import aiding, carry_out
-from ssm.logs._wording import WARNING, shown
-from ssm.study import Calibration
+from ssm.logs._wording import shown
+from ssm.study import Constants
 
 TOLERANCE = 1.25
 """A tag keeps its own calibration if the shared one makes its residuals this many times as large.
@@ -33,17 +35,16 @@ def track_tags(logs: Mapping[str, Log], **settings: Any) -> dict[str, LogTrack]:
     """
     if not isinstance(logs, Mapping) or not logs:
         raise TypeError("logs must map at least one tag to its Log, as read_tags returns them")
-    running: dict[str, Any] = {
-        name: settings.pop(name) for name in ("update", "smooth", "recover") if name in settings
-    }
-    running |= {
-        "biases": biases_of(settings.pop("bias", 0.0), settings.pop("bias_time", 100.0)),
+    biases = biases_of(settings.pop("bias", 0.0), settings.pop("bias_time", 100.0))
+    options = Options(settings.pop("update", None), settings.pop("recover", True), biases)
+    how: dict[str, Any] = {
+        "smooth": settings.pop("smooth", False),
         "step": checked_step(settings.pop("every", None)),
         "progress": settings.get("progress", False),
     }
     imu, odometry = settings.pop("imu", None), settings.pop("odometry", None)
     files = {
-        tag: aiding(log, _own(imu, tag), _own(odometry, tag), running["biases"])
+        tag: aiding(log, _own(imu, tag), _own(odometry, tag), biases)
         for tag, log in logs.items()
     }
     plans, errors = {}, {}
@@ -54,9 +55,9 @@ def track_tags(logs: Mapping[str, Log], **settings: Any) -> dict[str, LogTrack]:
             errors[tag] = error
     if not plans:
         raise errors[max(errors, key=lambda tag: len(logs[tag].times))]
-    lost = [f"{WARNING}tag {shown(tag)} has no track. {error}" for tag, error in errors.items()]
+    lost = [str(Code.NO_TRACK(shown(tag), error=error)) for tag, error in errors.items()]
     plans |= _shared(plans)
-    tracks = {tag: carry_out(plan, files[tag], **running) for tag, plan in plans.items()}
+    tracks = {tag: carry_out(plan, files[tag], options, **how) for tag, plan in plans.items()}
     return {tag: attrs.evolve(each, notes=(*each.notes, *lost)) for tag, each in tracks.items()}
 
 
@@ -75,42 +76,26 @@ class _Evidence(NamedTuple):
     calibration leaves is the prior's, which is divided out so as to count only once.
     """
 
-    calibration: Calibration
-    anchors: NDArray[np.intp]
+    constants: Constants
     variance: float
     information: Array
     pull: Array
 
     @classmethod
-    def of(cls, calibration: Calibration) -> "_Evidence":
-        anchors = np.flatnonzero(calibration.offset_stds)
-        cov = calibration.cov[2:, 2:][np.ix_(anchors, anchors)]
+    def of(cls, constants: Constants) -> "_Evidence":
+        own = constants.indices("offsets")
+        cov = constants.cov[np.ix_(own, own)]
         precision, variance = _inverse(cov), float(np.linalg.eigvalsh(cov)[-1])
         information = precision - np.eye(len(cov)) / variance
-        return cls(
-            calibration, anchors, variance, information, precision @ calibration.offsets[anchors]
-        )
-
-    def given(self, offsets: Array, cov: Array) -> Calibration:
-        """Return the tag's calibration, if its anchors' offsets are N(offsets, cov)."""
-        own, places = self.calibration, self.anchors + 2
-        gain = own.cov[:, places] @ _inverse(own.cov[np.ix_(places, places)])
-        shift = gain @ (offsets - own.offsets[self.anchors])
-        after = own.cov - gain @ own.cov[places] + gain @ cov @ gain.T
-        return Calibration(
-            common=own.common + float(shift[0]),
-            scale=own.scale + float(shift[1]),
-            offsets=own.offsets + shift[2:],
-            cov=(after + after.T) / 2,
-        )
+        return cls(constants, variance, information, precision @ constants.values["offsets"])
 
 
 def _shared(plans: dict[str, Plan]) -> dict[str, Plan]:
     """Return the plans of the tags that the others' readings help."""
     heard = {
-        tag: _Evidence.of(plan.calibration)
+        tag: _Evidence.of(found)
         for tag, plan in plans.items()
-        if plan.calibration and plan.calibration.offset_stds.any()
+        if (found := plan.problem.constants) and np.any(found.stds["offsets"])
         # A tag that has moved an anchor is not speaking of the same ones.
         if plan.log.positions is not None and not plan.suspects
     }
@@ -127,8 +112,8 @@ def _shared(plans: dict[str, Plan]) -> dict[str, Plan]:
 def _pooled(plans: dict[str, Plan], heard: dict[str, _Evidence]) -> dict[str, Plan]:
     numbers: dict[str, int] = {}
     places = {
-        tag: [numbers.setdefault(plans[tag].log.names[j], len(numbers)) for j in each.anchors]
-        for tag, each in heard.items()
+        tag: [numbers.setdefault(name, len(numbers)) for name in plans[tag].log.names]
+        for tag in heard
     }
     information = np.eye(len(numbers)) / max(each.variance for each in heard.values())
     pull = np.zeros(len(numbers))
@@ -136,14 +121,14 @@ def _pooled(plans: dict[str, Plan], heard: dict[str, _Evidence]) -> dict[str, Pl
         information[np.ix_(places[tag], places[tag])] += each.information
         pull[places[tag]] += each.pull
     cov = np.asarray(np.linalg.inv(information), np.float64)
-    note = f"The anchors' offsets were found from {len(heard)} tags together."
-    return {
-        tag: plans[tag]._replace(
-            calibration=heard[tag].given((cov @ pull)[own], cov[np.ix_(own, own)]),
-            notes=(*plans[tag].notes, note),
-        )
-        for tag, own in places.items()
-    }
+    pooled = {}
+    for tag, own in places.items():
+        block = cov[np.ix_(own, own)]
+        offsets = Gaussian((cov @ pull)[own], (block + block.T) / 2)
+        plan, constants = plans[tag], heard[tag].constants.given("offsets", offsets)
+        plan = plan._replace(problem=attrs.evolve(plan.problem, constants=constants))
+        pooled[tag] = plan.saying(Code.POOLED(count=len(heard)))
+    return pooled
 
 
 def _misfit(plan: Plan) -> float:

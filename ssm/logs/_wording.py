@@ -1,6 +1,6 @@
 """The wording that messages about files share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 WARNING = "Warning: "
 """Starts a note that puts the track in doubt."""
@@ -14,6 +14,11 @@ def shown(text: str) -> str:
 def listed(texts: Sequence[str]) -> str:
     """Quote the first few of `texts`."""
     return ", ".join(map(shown, texts[:12])) + (", ..." if len(texts) > 12 else "")
+
+
+def point(coordinates: Iterable[float]) -> str:
+    """Spell a position, to the centimetre."""
+    return f"({', '.join(f'{round(value, 2) + 0.0:.2f}' for value in coordinates)})"
 
 
 def option(name: str, value: str | float) -> str:

@@ -5,10 +5,7 @@ import time
 import numpy as np
 import pandas as pd
 
-from ssm.logs import read_imu, read_log, read_odometry, read_truth
-from ssm.logs._navigation.navigate import navigate
-from ssm.logs._tracking.follow import follow
-from ssm.logs._tracking.plan import plan_for
+from ssm.logs import read_log, read_truth, track_log
 from tests.benchmarks.report import table
 from tests.recordings import FOLDER, RECORDINGS, judge
 
@@ -22,15 +19,14 @@ def compare(name, gaps=False):
 
     With `gaps`, the last 2 s of every 10 s of readings are removed, and a row is due every 0.1 s.
     """
-    folder, kind, step = FOLDER / name, aid_of(name), 10**8 if gaps else None
+    folder, kind, every = FOLDER / name, aid_of(name), 0.1 if gaps else None
     rows = pd.read_csv(folder / "measurements.csv")
     rows = rows[(rows.t - rows.t.min()) % 10 < (8 if gaps else 10)]
     log = read_log(rows, anchors if (anchors := folder / "anchors.csv").exists() else None)
-    plan, truth = plan_for(log), read_truth(folder / "truth.csv", log)
-    plain, began = follow(plan, step=step), time.perf_counter()
-    file = (read_imu if kind == "imu" else read_odometry)(folder / f"{kind}.csv", log)
-    aided = navigate(plan, [file], step=step)
-    cost = (time.perf_counter() - began) * 60 / np.ptp(log.times)
+    truth, began = read_truth(folder / "truth.csv", log), time.perf_counter()
+    plain, between = track_log(log, every=every), time.perf_counter()
+    aided = track_log(log, every=every, **{kind: folder / f"{kind}.csv"})
+    cost = (time.perf_counter() - 2 * between + began) * 60 / np.ptp(log.times)
     verdicts = [judge(track, truth, RECORDINGS[name].metric) for track in (plain, aided)]
     return *verdicts, judge(aided, truth), cost
 

@@ -3,8 +3,7 @@
 import sys
 
 from ssm import filters
-from ssm.logs._tracking.follow import follow
-from ssm.logs._tracking.plan import plan_for
+from ssm.logs import track_log
 from tests.benchmarks.report import table
 from tests.recordings import ABSENT, FOLDER, RECORDINGS, load
 
@@ -32,9 +31,9 @@ def updates(sigma):
 
 def column(name):
     (_, metric, _, settings), (log, truth) = RECORDINGS[name], load(name)
-    plan = plan_for(log, **settings)
-    rules = updates(plan.model.levels.deviation).values()
-    return [f"{follow(plan, rule).score(truth)[metric]:#.3g}" for rule in rules]
+    rules = updates(track_log(log, **settings).sigma).values()
+    tracks = (track_log(log, update=rule, **settings) for rule in rules)
+    return [f"{track.score(truth)[metric]:#.3g}" for track in tracks]
 
 
 def main():

@@ -13,16 +13,13 @@ from scipy.spatial.transform import Rotation
 from ssm.cli import main
 from ssm.logs import read_imu, read_log, read_odometry, read_truth, track_log, write_tracks
 from ssm.logs._navigation.inertial import Inertial
-from ssm.logs._navigation.navigate import navigate
-from ssm.logs._tracking.follow import follow
-from ssm.logs._tracking.plan import plan_for
 from ssm.models import Strapdown
 from tests.benchmarks.aiding import compare
 from tests.logs import aided
 from tests.logs.scenes import CORNERS, FIVE_3D, scene
 from tests.recordings import judge
 
-LEVER, SECONDS, TENTH = [0.1, -0.05, 0.15], 30, 10**8
+LEVER, SECONDS, TENTH = [0.1, -0.05, 0.15], 30, 0.1
 UPSIDE_DOWN = Rotation.from_euler("x", np.pi)
 
 
@@ -31,8 +28,8 @@ def with_gaps(values, times, rng):
 
 
 @functools.cache
-def planned(name):
-    """Return the plan, the truth, and the unaided error."""
+def logged(name):
+    """Return the log, the truth, and the unaided error."""
     anchors, path = {
         "flight": (FIVE_3D, aided.antenna(LEVER)),
         "drive": (CORNERS, aided.drive),
@@ -40,19 +37,17 @@ def planned(name):
     log, anchors, truth = scene(
         anchors=anchors, path=path, steps=5 * SECONDS, rate=5, spoil=with_gaps, stagger=0.1
     )
-    plan = plan_for(read_log(log, anchors))
+    log = read_log(log, anchors)
     moments = np.arange(0, SECONDS, 0.02)
     truth = pd.DataFrame(path(moments), columns=list("xyz")).assign(t=moments)
-    truth = read_truth(truth, plan.log)
-    return plan, truth, judge(follow(plan, step=TENTH), truth).error
+    truth = read_truth(truth, log)
+    return log, truth, judge(track_log(log, every=TENTH), truth).error
 
 
 def aid(name, imu=None, odometry=None, **settings):
     """Return the track, its error ÷ the unaided one, and its NEES."""
-    plan, truth, unaided = planned(name)
-    files = [read_imu(imu, plan.log)] if imu is not None else []
-    files += [read_odometry(odometry, plan.log)] if odometry is not None else []
-    track = navigate(plan, files, step=TENTH, **settings)
+    log, truth, unaided = logged(name)
+    track = track_log(log, imu=imu, odometry=odometry, every=TENTH, **settings)
     verdict = judge(track, truth)
     return track, verdict.error / unaided, verdict.nees
 
@@ -62,7 +57,7 @@ def test_many_samples_act_as_one():
     t, rng = np.arange(201) / 1000, np.random.default_rng(0)
     samples = np.sin(20 * t[:, None] + rng.uniform(0, 6, 6)) * [4, 4, 4, 1, 1, 1]
     samples[:, 2] += 9
-    log = planned("flight")[0].log
+    log = logged("flight")[0]
     frame = pd.DataFrame(samples, columns=["ax", "ay", "az", "gx", "gy", "gz"]).assign(t=t)
     control = Inertial.of(read_imu(frame, log), np.eye(3)).controls(t[[0, -1]])[1]
     model, fine = Strapdown(0, 0), np.zeros((1, 21))
@@ -180,7 +175,7 @@ def test_the_command_takes_other_units_and_writes_attitudes(tmp_path):
 
 
 def test_files_the_wrong_way_round_are_refused():
-    log = planned("drive")[0].log
+    log = logged("drive")[0]
     with pytest.raises(TypeError, match="wrong way round"):
         track_log(log, imu=read_odometry(aided.odometry(SECONDS), log))
 
@@ -207,7 +202,7 @@ def test_the_slow_errors_of_many_anchors_do_not_spoil_odometry():
 
     anchors = np.random.default_rng(0).uniform(-2, 12, (26, 2))
     log, anchors, truth = scene(anchors=anchors, path=aided.drive, spoil=slow, steps=150)
-    plan = plan_for(log := read_log(log, anchors))
-    tracks = follow(plan), navigate(plan, [read_odometry(aided.odometry(15), log)])
+    log = read_log(log, anchors)
+    tracks = track_log(log), track_log(log, odometry=aided.odometry(15))
     unaided, error = (judge(track, read_truth(truth, log)).error for track in tracks)
     assert error < 1.1 * unaided and tracks[1].attitudes is not None

@@ -1,13 +1,10 @@
-"""Mirror images are carried until the readings settle them, and only in logs that have any."""
+"""Mirror images are carried until the readings settle them."""
 
 import numpy as np
 import pytest
 
 from ssm.logs import track_log
-from ssm.logs._tracking.follow import follow, tracked
-from ssm.logs._tracking.plan import plan_for
 from tests.logs.mirrored import corridor, gaps, line_first
-from tests.logs.scenes import scene
 from tests.logs.simulated import read
 
 
@@ -35,13 +32,6 @@ def test_near_chooses_the_start():
     assert misses(track, truth)[:10].max() < 0.3
 
 
-@pytest.mark.parametrize("stagger", [0, 1])
-def test_a_log_that_always_hears_enough_anchors_keeps_one_gaussian(stagger):
-    plan = plan_for(read(*scene(stagger=stagger, steps=100))[0])
-    assert tracked(plan)[0].components == 1
-
-
 def test_a_level_array_keeps_the_side_that_was_chosen():
     ceiling = np.array([[0, 0, 4.0], [10, 0, 4], [10, 8, 4], [0, 8, 4], [5, -1, 4]])
-    plan = plan_for(read(*gaps(0, ceiling))[0])
-    assert tracked(plan)[0].components == 1 and follow(plan).positions[:, 2].max() < 4
+    assert track_log(read(*gaps(0, ceiling))[0]).positions[:, 2].max() <= 4 + 1e-9

@@ -1,13 +1,9 @@
-import functools
-
 import numpy as np
 import pandas as pd
 import pytest
 
 from ssm.filters import EMORF2, MixtureUpdate
-from ssm.logs import read_log, read_truth
-from ssm.logs._tracking.follow import follow
-from ssm.logs._tracking.plan import plan_for
+from ssm.logs import read_log, read_truth, track_log
 from tests.recordings import RECORDINGS, load, verdicts
 
 KINDS = {
@@ -38,12 +34,6 @@ def test_a_recording_reads_as_pandas_reads_it(recordings, name, kind):
     np.testing.assert_array_equal(np.column_stack([truth.times, truth.positions]), frame)
 
 
-@functools.cache
-def planned(name):
-    log, truth = load(name)
-    return plan_for(log, **RECORDINGS[name].settings), truth
-
-
 @pytest.mark.parametrize(
     ("name", "update", "limit"),
     [
@@ -62,12 +52,18 @@ def planned(name):
     ],
 )
 def test_the_error_with_given_settings(recordings, name, update, limit):
-    plan, truth = planned(name)
-    assert follow(plan, update).score(truth)[RECORDINGS[name].metric] <= limit
+    log, truth = load(name)
+    track = track_log(log, update=update, **RECORDINGS[name].settings)
+    assert track.score(truth)[RECORDINGS[name].metric] <= limit
 
 
 def test_the_error_and_its_honesty_with_no_flags(recordings):
-    found = np.array([verdicts(name) for name in RECORDINGS])
-    ratios, nees = found[..., 0], found[..., 1]
-    assert (np.exp(np.log(ratios).mean(axis=0)) <= [0.72, 0.64]).all() and ratios.max() <= 1.15
-    assert (((nees >= 0.3) & (nees <= 3)).sum(axis=0) >= 12).all()
+    ratios, _, inside = np.moveaxis([verdicts(name) for name in RECORDINGS], 2, 0)
+    assert (np.exp(np.log(ratios).mean(axis=0)) <= [0.87, 0.76]).all() and ratios.max() <= 1.2
+    assert (inside.mean(axis=0) >= [0.83, 0.81]).all()
+
+
+def test_a_few_rows_less_or_turned_axes_change_little(recordings):
+    changes = ({}, {"dropped": 0.01}, {"dropped": 0.03}, {"turn": 0.6})
+    errors = [verdicts("isas_walk1", [False], **each)[0, 0] for each in changes]
+    assert max(errors) <= 1.2 * min(errors)

@@ -28,6 +28,8 @@ ALIASES = {
         "toa",
     ],
     "sigma": ["std stddev stdev sd standarddeviation"],
+    "cn0": ["cno cn0dbhz cnodbhz cnr snr"],
+    "system": ["constellation constellationtype gnss gnssid"],
     "id": ["anchor " + _ANCHOR, "name label"],
     "x": ["posx xpos positionx px", "east easting"],
     "y": ["posy ypos positiony py", "north northing"],

@@ -11,7 +11,9 @@ from ssm.logs._cells.columns import METRES, NANOSECONDS
 from ssm.logs._wording import option, shown
 
 NAME_COLUMNS = ("anchor", "reference", "id")
-TEXT_COLUMNS = (*NAME_COLUMNS, "tag", "latitude", "longitude")
+SIGNAL = ("cn0", "system")
+"""What a row may say of a satellite's signal. No row is lost or refused for these cells."""
+TEXT_COLUMNS = (*SIGNAL, *NAME_COLUMNS, "tag", "latitude", "longitude")
 STAMP = "(the stamp before each line)"
 _CORRECT = "Correct the cell, or empty it to skip the row"
 

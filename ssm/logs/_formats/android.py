@@ -22,6 +22,7 @@ _OPTIONAL = {
     "signal": ("SignalType", "signalType"),
     "system": ("ConstellationType", "constellationType"),
     "sigma": ("RawPseudorangeUncertaintyMeters", "rawPrUncM"),
+    "cn0": ("Cn0DbHz", "cn0DbHz"),
     "tag": ("phoneName", "phoneName"),
     "bias": ("IsrbMeters", "isrbM"),
     "ionosphere": ("IonosphericDelayMeters", "ionoDelayM"),

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from ssm.core.errors import LogError, refusal
 from ssm.logs._cells.columns import NONE, candidates, split_header
-from ssm.logs._cells.table import STAMP
+from ssm.logs._cells.table import SIGNAL, STAMP
 from ssm.logs._cells.text import Text
 from ssm.logs._formats import android, detections
 from ssm.logs._layouts.arrange import LONG, PLACES, arrange
@@ -64,6 +64,8 @@ def _add_extras(layout: Layout, context: Context) -> None:
         slot["tag"] = tags[0]
     elif vague and mapping.get("tag") != [NONE]:
         slot["tag"], layout.maybe_tag = vague[0], True
+    if SATELLITE[0] in slot:
+        slot |= {name: places[0] for name, places in candidates(free, SIGNAL, mapping).items()}
     columns = [dissect(place, header, ()) for place, header in enumerate(free)]
     for name, named in claims(columns, PLACES, mapping).items():
         # Where a row has the tag's position too, the anchor's says so.

@@ -1,7 +1,6 @@
 """One tag's rows as they arrive: when an epoch is whole, when to start, and when to fit again."""
 
 import math
-import re
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
@@ -11,21 +10,23 @@ import attrs
 import numpy as np
 
 from ssm.core.errors import FilterError, LogError
-from ssm.logs._live.bank import Setup
-from ssm.logs._live.fitting import FAR_OFF, Fit, first_fit, refit
-from ssm.logs._live.rows import joined, rows_of
+from ssm.logs._live.fitting import Fit, first_fit, refit
 from ssm.logs._live.tracker import Tracker
 from ssm.logs._live.watch import Watch
 from ssm.logs._log import Log
+from ssm.logs._rows import joined, rows_of
+from ssm.logs._tracking.diagnostics import Code, Diagnostic
 from ssm.logs._tracking.epochs import group
+from ssm.logs._tracking.problem import Options
 from ssm.logs._tracking.result import LogTrack
-from ssm.logs._wording import WARNING
 
 FIRST, GROWTH, LONGEST = 3.0, 1.6, 600.0
 """The first fit is after this many seconds of readings, each next at this many times the age, and
 none more than this many seconds after the last."""
 DELAYS = (2.0, 8.0)
 """A fit takes over after a quarter of the age, within these seconds."""
+YOUNG = 60.0
+"""Until this age, in seconds, a warning must come from two fits running."""
 KEPT_ROWS, ROWS_AT_ONCE = 30_000, 2000
 PAUSE, LATE = 0.1, 0.05
 """Seconds of silence that end an epoch; and by which a row may be out of order unremarked."""
@@ -35,7 +36,7 @@ class Common(NamedTuple):
     """What all the tags are given."""
 
     settings: dict[str, Any]
-    setup: Setup
+    options: Options
     step: int | None
     worker: Executor
 
@@ -52,17 +53,17 @@ class _Job(NamedTuple):
 class Tag:
     """Takes in small logs, and gives out the track of each epoch that is whole."""
 
-    def __init__(self, common: Common, report: Callable[[str], object]) -> None:
+    def __init__(self, common: Common, report: Callable[[Diagnostic], object]) -> None:
         self._common, self._report, self._watch = common, report, Watch()
         self._open: Log | None = None
         self._kept: list[Log] = []
         self._tracker: Tracker | None = None
         self._job: _Job | None = None
-        self._rows, self._said = 0, set[str]()
+        self._rows, self._said = 0, set[tuple[Code, str]]()
         self._first = self._next = self._latest = -math.inf
         self._tracked: float | None = None
         self._began = self._heard = time.monotonic()
-        self._quiet, self._doubted = 0.0, False
+        self._quiet, self._pending = 0.0, dict[tuple[Code, str], Diagnostic]()
         self.error: LogError | None = None
         """Why there is no track yet."""
 
@@ -71,10 +72,7 @@ class Tag:
             self._first, self._next = log.times[0], log.times[0] + FIRST
         times = np.maximum.accumulate(np.maximum(log.times, self._latest))
         if (late := times - log.times).max() > LATE:
-            self._say(
-                f"{WARNING}line {log.lines[late.argmax()]} came {late.max():.2f} s late. Such rows "
-                "count for the time of the row before them."
-            )
+            self._say(Code.LATE_ROW(line=log.lines[late.argmax()], late=late.max()))
         log, self._latest, self._heard = attrs.evolve(log, times=times), times[-1], time.monotonic()
         self._open = joined([self._open, log]) if self._open else log
 
@@ -96,8 +94,10 @@ class Tag:
                 self._recent()
             if len((track := grid[0] if grid else epochs).times):
                 yield track
-            for news in self._watch.changes(epochs):
+            for news in self._watch.changes(epochs, self._common.options):
                 self._report(news)
+        for said in self._pending.values() if ended else ():
+            self._say(said)
 
     def _start(self, log: Log, ended: bool) -> bool:
         """Try the first fit, if it is time to. Returns whether it was tried on only some rows."""
@@ -107,14 +107,13 @@ class Tag:
             return False
         count = int(np.searchsorted(log.times, self._next, "right")) or len(log.times)
         try:
-            found = first_fit(rows_of(log, slice(count)), common.settings, common.setup)
+            found = first_fit(rows_of(log, slice(count)), common.settings, common.options)
         except LogError as error:
             if self._latest - self._first > 3 * FIRST or now - self._began > 3 * FIRST:
-                self._say(f"{WARNING}there is no track yet. {error}")
+                self._say(Code.NO_TRACK_YET(error=error))
             self.error, self._open = error, rows_of(log, slice(-KEPT_ROWS, None))
         else:
             self._adopt(found)
-            self._open = rows_of(log, slice(found.unfit, None))
         if count < len(log.times):
             self._schedule(log.times[count])
         self._began = time.monotonic()
@@ -125,16 +124,20 @@ class Tag:
 
     def _adopt(self, found: Fit) -> None:
         self._tracker, self.error = found.tracker, None
-        for note in found.notes:
-            if self._doubted or not note.startswith(FAR_OFF):  # One fit's doubt often passes.
-                self._say(note)
-        self._doubted = any(note.startswith(FAR_OFF) for note in found.notes)
+        before, self._pending = self._pending, {}
+        for said in found.diagnostics:
+            # The doubts of a fit to the first few seconds often pass, so they wait for the next.
+            young = (self._tracked or self._first) - self._first < YOUNG
+            if said.code.warns and young and said[:2] not in before:
+                self._pending[said[:2]] = said
+            else:
+                self._say(said)
 
-    def _say(self, note: str) -> None:
-        """Report a note once, though its numbers change."""
-        if (gist := re.sub(r"[\d.,:]+", "", note)[:60]) not in self._said:
-            self._said.add(gist)
-            self._report(note)
+    def _say(self, said: Diagnostic) -> None:
+        """Report a finding once, though its numbers change."""
+        if said[:2] not in self._said:
+            self._said.add(said[:2])
+            self._report(said)
 
     def _recent(self) -> Log:
         self._kept = [rows_of(joined(self._kept), slice(-KEPT_ROWS, None))]
@@ -158,7 +161,7 @@ class Tag:
             self._adopt(found)
         if self._job is None and now > self._next and self._kept:
             delay = float(np.clip((now - self._first) / 4, *DELAYS))
-            result = common.worker.submit(refit, self._recent(), common.settings, common.setup)
+            result = common.worker.submit(refit, self._recent(), common.settings, common.options)
             self._job = _Job(result, self._rows, now + delay, time.monotonic() + 0.9 * delay)
             self._schedule(now)
 

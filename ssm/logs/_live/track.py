@@ -12,14 +12,15 @@ from numpy.typing import ArrayLike
 from ssm import RobustUpdate
 from ssm.logs._grid import checked_step
 from ssm.logs._live.arrivals import Arrivals
-from ssm.logs._live.bank import Setup
-from ssm.logs._live.rows import joined
 from ssm.logs._live.tag import PAUSE, Common, Tag
 from ssm.logs._log import Log
+from ssm.logs._rows import joined
+from ssm.logs._tracking.diagnostics import Code, Diagnostic
 from ssm.logs._tracking.follow import biases_of
 from ssm.logs._tracking.plan import checked
+from ssm.logs._tracking.problem import Options
 from ssm.logs._tracking.result import LogTrack
-from ssm.logs._wording import WARNING, shown
+from ssm.logs._wording import shown
 
 Report = Callable[[str], object]
 
@@ -61,12 +62,12 @@ def track_live(
     """
     settings: dict[str, Any] = checked(sigma=sigma, accel=accel, epoch=epoch)
     settings |= {"height": height, "near": near, "calibrate": calibrate}
-    setup = Setup(update, recover, biases_of(bias, bias_time), adapts=accel is None)
-    return _tracks(logs, settings, setup, checked_step(every), report or (lambda note: None))
+    options = Options(update, recover, biases_of(bias, bias_time))
+    return _tracks(logs, settings, options, checked_step(every), report or (lambda note: None))
 
 
 def _tracks(
-    logs: Iterable[Log], settings: dict[str, Any], setup: Setup, step: int | None, report: Report
+    logs: Iterable[Log], settings: dict[str, Any], options: Options, step: int | None, report: Report
 ) -> Generator[LogTrack, None, None]:
     stopping, tags = threading.Event(), dict[str | None, Tag]()
 
@@ -74,11 +75,11 @@ def _tracks(
         if stopping.is_set():
             raise CancelledError
 
-    def tell(tag: str | None, note: str) -> None:
-        report(f"{note} (Tag {shown(tag)}.)" if tag and len(tags) > 1 else note)
+    def tell(tag: str | None, said: Diagnostic) -> None:
+        report(f"{said} (Tag {shown(tag)}.)" if tag and len(tags) > 1 else str(said))
 
     arrivals, worker = Arrivals(logs), ThreadPoolExecutor(1, "ssm-fit")
-    common = Common(settings | {"tick": tick}, setup, step, worker)
+    common = Common(settings | {"tick": tick}, options, step, worker)
     try:
         while (arrived := arrivals.take(PAUSE / 2)) is not None:
             now = time.monotonic()
@@ -101,4 +102,4 @@ def _tracks(
     if errors and len(errors) == len(tags):
         raise next(iter(errors.values()))
     for name, error in errors.items():
-        report(f"{WARNING}tag {shown(name or '')} has no track. {error}")
+        report(str(Code.NO_TRACK(shown(name or ""), error=error)))

@@ -6,8 +6,11 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
+from ssm.logs._tracking.diagnostics import Code, Diagnostic
+from ssm.logs._tracking.doubts import LONG_MISS, divergence, evidence_of
+from ssm.logs._tracking.problem import Options
 from ssm.logs._tracking.result import LogTrack
-from ssm.logs._wording import WARNING, shown
+from ssm.logs._wording import shown
 
 SECONDS, READINGS = 1.0, 4
 """An anchor's fault probability is averaged over this long, or this many readings if that is more,
@@ -27,34 +30,40 @@ class _Anchor:
     bad: bool = False
     silent: bool = False
 
-    def hear(self, time: float, fault: float) -> str | None:
+    def hear(self, time: float, fault: float) -> Code | None:
         elapsed, self.heard, self.count = time - self.heard, time, self.count + 1
         self.interval += (elapsed - self.interval) / min(self.count, MISSED)
         self.blame += (fault - self.blame) * min(-math.expm1(-elapsed / SECONDS), 1 / READINGS)
         if self.silent:
             self.silent = False
-            return "is heard again"
+            return Code.HEARD_AGAIN
         if self.blame < SOUND if self.bad else self.blame > BAD:
             self.bad = not self.bad
-            return "has gone bad, and its readings are discounted" if self.bad else "is sound again"
+            return Code.GONE_BAD if self.bad else Code.SOUND_AGAIN
         return None
 
-    def miss(self, time: float) -> str | None:
+    def miss(self, time: float) -> Code | None:
         if self.silent or time - self.heard < max(SILENCE, MISSED * self.interval):
             return None
         self.silent = self.count > MISSED
-        return "has fallen silent" if self.silent else None
+        return Code.SILENT if self.silent else None
 
 
 class Watch:
-    """The health of one tag's anchors."""
+    """The health of one tag's anchors, and of its track."""
 
     def __init__(self) -> None:
         self._anchors: dict[int, _Anchor] = {}
+        self._recent, self._diverged = np.empty((0, 4)), False
 
-    def changes(self, track: LogTrack) -> Iterator[str]:
-        """Yield a sentence for each change in these next epochs."""
+    def changes(self, track: LogTrack, options: Options) -> Iterator[Diagnostic]:
+        """Yield each change in these next epochs."""
         log = track.log
+        rows = np.vstack([self._recent, evidence_of(track)])
+        found, self._recent = divergence(track, rows, options), rows[-LONG_MISS:]
+        if found and not self._diverged:
+            yield found
+        self._diverged = found is not None
         for time, faults in zip(track.times.tolist(), track.faults, strict=True):
             for index in np.flatnonzero(~np.isnan(faults)).tolist():
                 if index not in self._anchors:
@@ -66,6 +75,4 @@ class Watch:
                 else:
                     news = anchor.hear(time, fault)
                 if news:
-                    start = f"{WARNING}at" if news.startswith("has") else "At"
-                    stamp = log.clock.stamps(time)[0]
-                    yield f"{start} t = {stamp}, anchor {shown(log.names[index])} {news}."
+                    yield news(shown(log.names[index]), time=log.clock.stamps(time)[0])

@@ -10,6 +10,7 @@ import numpy as np
 
 from ssm import DynamicsModel, Gaussian, Track
 from ssm.core.support.checks import Array
+from ssm.logs._tracking.diagnostics import Diagnostic
 from ssm.logs._tracking.epochs import Index
 
 GAP, GAP_SAMPLES = 0.5, 5
@@ -86,8 +87,8 @@ class Aid(ABC):
     def _gained(self, before: Array, after: Array) -> Array:
         """Return the control's integral between two rows of the `totals`."""
 
-    def doubts(self, track: Track) -> Iterator[str]:
-        """Yield sentences on findings that are too large to be an instrument's errors."""
+    def doubts(self, track: Track) -> Iterator[Diagnostic]:
+        """Yield the findings that are too large to be an instrument's errors."""
         yield from ()
 
     def readings(self, unusual: bool) -> list[Self]:

@@ -7,19 +7,18 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from ssm import DynamicsModel, Filter, Gaussian, RobustUpdate, Track
-from ssm.filters import Linearized, StandardUpdate
+from ssm import Gaussian, RobustUpdate, Track
+from ssm.filters import StandardUpdate
 from ssm.logs._grid import Grid
 from ssm.logs._limits import MAX_FAULT_CELLS
 from ssm.logs._navigation.aid import Aid
 from ssm.logs._tracking.epochs import Index
-from ssm.logs._tracking.excerpts import MOST_ANCHORS, evenly
-from ssm.logs._tracking.model import Model
 from ssm.logs._tracking.plan import Plan
-from ssm.logs._tracking.record import Record
-from ssm.models import Clock, StackedDynamics
-from ssm.study import Calibration, augment, calibrate
+from ssm.logs._tracking.problem import Options, Problem
+from ssm.logs._tracking.record import Record, evenly
 
+MOST_ANCHORS = 24
+"""Each anchor's slow error is a component of the state, whose cost grows with their cube."""
 LARGEST = 24
 """The most components of an aided state, before any slow errors."""
 WASTE = 0.1
@@ -33,32 +32,22 @@ class Course:
     """An aid holds a track for longer than slow errors last, so they cannot be left out of its
     gains. Either the filter `estimates` them, or they count as noise."""
 
-    model: Model
-    calibration: Calibration | None
+    problem: Problem
     estimates: bool
     aid: Aid | None = None
 
     @property
     def record(self) -> Record:
-        return self.model.record
+        return self.problem.record
 
     def on(self, record: Record) -> Self:
-        return attrs.evolve(self, model=attrs.evolve(self.model, record=record))
+        return attrs.evolve(self, problem=self.problem.on(record))
 
     def rows(self, first: int, last: int | None) -> Self:
         return self.on(self.record.rows(slice(first, last)))
 
-    def _tracker(self) -> Filter:
-        if self.aid is None:
-            return self.model.tracker()
-        tracker = self.model.tracker(recover=False, refit=False)
-        dynamics: DynamicsModel = self.aid.dynamics()
-        sensor: Any = tracker.sensor
-        if self.record.kind == "pseudorange":
-            clock, sensor = self.model.levels.clock, attrs.evolve(sensor, clock=len(dynamics.names))
-            dynamics = StackedDynamics([dynamics, Clock(clock, clock)])
-        # Points far out in heading would wrap round, and those beyond level anchors fold back.
-        return attrs.evolve(tracker, dynamics=dynamics, sensor=sensor, integrator=Linearized())
+    def at(self, **levels: float) -> Self:
+        return attrs.evolve(self, problem=self.problem.at(**levels))
 
     def _steps(self) -> tuple[Grid, dict[str, Any]]:
         """Return the rows with blank ones between, so that no step is too long for the aid."""
@@ -69,7 +58,7 @@ class Course:
         place = np.arange(len(row)) - np.searchsorted(row, row) + 1
         grid = Grid.of(times, times[row] + gaps[row] * place / (extra[row] + 1))
         return grid, {
-            "readings": grid.padded(self.record.weighted(self.model.levels.sigma)),
+            "readings": grid.padded(self.problem.readings()),
             "times": grid.times,
             "controls": self.aid.controls(grid.times) if self.aid else None,
         }
@@ -83,11 +72,8 @@ class Course:
         update: RobustUpdate | None = None,
     ) -> Track:
         """Only an `honest` covariance allows for the errors that are not estimated."""
-        tracker = self._tracker()
-        if self.estimates:
-            tracker, prior = augment(tracker, prior)
-        if self.calibration is not None:
-            tracker = self.calibration.apply(tracker)
+        motion = self.aid.dynamics() if self.aid else None
+        tracker, prior = self.problem.assemble(prior, Options(), motion, self.estimates)
         errors = tracker.slow_errors if honest else ()
         tracker = attrs.evolve(tracker, slow_errors=errors, update=update or tracker.update)
         grid, steps = self._steps()
@@ -102,13 +88,6 @@ class Course:
         readings = attrs.evolve(readings, values=np.where(flagged, np.nan, readings.values))
         sound = self.on(attrs.evolve(self.record, readings=readings))
         return sound.track(prior, smooth=True, update=StandardUpdate())
-
-    def calibrated(self, prior: Gaussian) -> Self:
-        """A known motion shows offsets that the track alone would hide."""
-        if self.calibration is None or not self.estimates:
-            return self
-        found = calibrate(self._tracker(), prior, **self._steps()[1])
-        return attrs.evolve(self, calibration=found)
 
     @functools.cached_property
     def _read(self) -> Index:
@@ -128,19 +107,19 @@ class Course:
 def course_of(plan: Plan, grid: Grid | None) -> Course:
     """The slow errors of satellites are mostly delays, whose sign an estimate would lose. Nor are
     those estimated for which there is no room."""
-    model, record, levels = plan.model, plan.model.record, plan.model.levels
+    record, noise = plan.problem.record, plan.problem.noise
     count, readings = len(record.anchors), record.readings
     estimates = not record.in_orbit and count <= MOST_ANCHORS
     estimates &= len(record.times) * (LARGEST + count) ** 2 < MAX_FAULT_CELLS / 2
-    if not estimates:
-        model = model.whitened(levels.deviation / levels.sigma)
-    if record.in_orbit and levels.slow:
+    if record.in_orbit and noise.slow:
         # A reading every Δ has a noise density of σ² Δ + 2 τ s², so a short Δ adds only confidence.
-        interval = levels.lifetime * min(1.0, 2 * WASTE * levels.slow**2)
+        interval = noise.lifetime * min(1.0, 2 * WASTE * (noise.slow / noise.sigma) ** 2)
         rate = record.heard().max() / np.diff(record.times).clip(max=1.0).sum()
         kept = evenly(len(readings), 1 / (rate * interval))
         readings = attrs.evolve(readings, values=np.where(kept[:, None], readings.values, np.nan))
     record = attrs.evolve(record, readings=readings)
     if grid:
+        record = record.rows(grid.before)
         record = attrs.evolve(record, times=grid.times, readings=grid.padded(readings))
-    return Course(model=model, calibration=plan.calibration, estimates=estimates).on(record)
+    problem = attrs.evolve(plan.problem, images=1).at(leak=0.0 if estimates else 1.0)
+    return Course(problem=problem.on(record), estimates=estimates)

@@ -12,7 +12,7 @@ from ssm.logs._navigation.course import Course
 from ssm.logs._navigation.legs import spans_of
 from ssm.logs._navigation.rival import Rival
 from ssm.logs._navigation.starts import FIRST_ROWS, ROWS, best_start, likelihood, without_opening
-from ssm.logs._tracking.climb import EVIDENCE, climb
+from ssm.logs._tracking.line_search import EVIDENCE, line_search
 
 STRIDE, SIGMA_STRIDE, SLOW_STRIDE = 1.5, 0.35, 0.6
 """The search's steps in the logarithm of a density, of sigma and of the slow errors."""
@@ -33,14 +33,14 @@ def fitted(course: Course, ways: Sequence[Aid], rival: Rival) -> Iterator[Course
     To fail soon may be the fault of the levels, so then a fit that goes on follows.
     """
     part, prior = best_start(course, ways, rival)
-    yield _tuned(part, prior).calibrated(prior)
+    yield _tuned(part, prior)
     if len(part.record.times) < min(FIRST_ROWS, len(course.record.times)):
-        yield _tuned(part.on(course.rows(0, ROWS).record), prior).calibrated(prior)
+        yield _tuned(part.on(course.rows(0, ROWS).record), prior)
 
 
 def _movers(course: Course) -> dict[str, Callable[[float], Course]]:
     """Return, for each setting, the course that lies some steps along it."""
-    aid, levels = course.aid, course.model.levels
+    aid, noise = course.aid, course.problem.noise
     assert aid is not None
 
     def level(name: str) -> Callable[[float], Course]:
@@ -54,17 +54,16 @@ def _movers(course: Course) -> dict[str, Callable[[float], Course]]:
         return attrs.evolve(course, aid=attrs.evolve(aid, lag=aid.lag + aid.LAG_STEP * steps))
 
     def sigma(steps: float) -> Course:
-        return attrs.evolve(course, model=course.model.whitened(math.exp(SIGMA_STRIDE * steps)))
+        return course.at(sigma=noise.sigma * (factor := math.exp(SIGMA_STRIDE * steps)), leak=factor * noise.leak)
 
     def slow(steps: float) -> Course:
         """An unaided track follows some of the slow errors, and so hides them. A few
         thinned rows are poor grounds to think them much smaller."""
         factor = math.exp(SLOW_STRIDE * max(steps, -0.5))
-        model = course.model.at(slow=levels.slow * factor, shared=levels.shared * factor)
-        return attrs.evolve(course, model=model)
+        return course.at(slow=noise.slow * factor, shared=noise.shared * factor)
 
     movers = {name: level(name) for name in aid.levels} | {"lag": lag}
-    return {"readings": slow if course.estimates else sigma} | movers if levels.slow else movers
+    return {"readings": slow if course.estimates else sigma} | movers if noise.slow else movers
 
 
 def _tuned(course: Course, prior: Gaussian) -> Course:
@@ -75,6 +74,6 @@ def _tuned(course: Course, prior: Gaussian) -> Course:
         if name in searched and best < searched[name] + 3 * EVIDENCE:
             continue
         move = _movers(course)[name]
-        steps, best = climb(lambda steps: likelihood(move(steps), prior), best, EVIDENCE)  # noqa: B023
+        steps, best = line_search(lambda steps: likelihood(move(steps), prior), best, EVIDENCE)  # noqa: B023
         course, searched[name] = move(steps), best
     return course

@@ -6,29 +6,28 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from ssm import RobustUpdate, Track
+from ssm import Track
 from ssm.core.support.checks import Array
 from ssm.logs._aiding.read import Imu, Odometry
-from ssm.logs._grid import Grid
 from ssm.logs._navigation.aid import Aid
 from ssm.logs._navigation.course import Course, course_of
 from ssm.logs._navigation.fitting import fitted, liveliest
-from ssm.logs._navigation.heights import deepened, lifted
 from ssm.logs._navigation.inertial import Inertial
 from ssm.logs._navigation.legs import Leg, legs_of, spans_of
 from ssm.logs._navigation.notes import notes_on
 from ssm.logs._navigation.rival import BEATEN, Rival
 from ssm.logs._navigation.wheels import Wheels
-from ssm.logs._tracking.follow import finished, tracked
+from ssm.logs._tracking.diagnostics import Code
+from ssm.logs._tracking.follow import finished, grid_of, tracks_of
 from ssm.logs._tracking.plan import Plan
+from ssm.logs._tracking.problem import Options
 from ssm.logs._tracking.result import LogTrack
 
 
 class Outcome(NamedTuple):
-    """What came of one file. The plan has the calibration that it led to, and perhaps a height."""
+    """What came of one file."""
 
     file: Imu | Odometry
-    plan: Plan
     course: Course
     legs: list[Leg]
 
@@ -40,32 +39,44 @@ class Outcome(NamedTuple):
 def navigate(
     plan: Plan,
     files: Sequence[Imu | Odometry],
-    update: RobustUpdate | None = None,
+    options: Options,
     *,
     smooth: bool = False,
-    **settings: Any,
+    step: int | None = None,
+    progress: bool = False,
 ) -> LogTrack:
     """Follow the aid that gains most. Where it fails, the rows are those that `follow` gives."""
-    tracker, track, grid = tracked(plan, update, smooth=smooth, **settings)
-    outcomes = [_outcome(plan, grid, file) for file in files]
+    grid = grid_of(plan, step)
+    (track,) = tracks_of(plan, options, grid, smooth=smooth, progress=progress, whole=True)
+    outcomes = [_outcome(plan, course_of(plan, grid), file) for file in files]
     best = max(outcomes, key=Outcome.merit)
-    notes = list(notes_on(best.file, plan.log, best.course, best.legs))
+    said = list(notes_on(best.file, plan.log, best.course, best.legs))
     for other in (each for each in outcomes if each is not best):
-        unused = f"{other.file.source} was left out: only the aid that fits best is followed."
-        notes += [unused] if other.legs else notes_on(other.file, plan.log, other.course, [])
-    if not best.legs:
-        return finished(plan._replace(notes=(*plan.notes, *notes)), tracker, track, grid)
-    if best.plan.model.record.dims > plan.model.record.dims:
-        track = lifted(track, plan)
-    tracker = best.plan.model.tracker()
-    if best.plan.calibration is not None:
-        tracker = best.plan.calibration.apply(tracker)
-    legs = best.legs
-    if smooth or update is not None:
-        legs = [_again(best.course, leg, smooth=smooth, update=update) for leg in legs]
+        unused = Code.AID_UNUSED(other.file.source)
+        said += [unused] if other.legs else notes_on(other.file, plan.log, other.course, [])
+    plan, legs = plan.saying(*said), best.legs
+    if not legs:
+        return finished(plan, options, [track], grid)[0]
+    if isinstance(best.file, Imu):
+        plan, track = _through_the_mirror(plan, track)
+    if smooth or options.update is not None:
+        legs = [_again(best.course, leg, smooth=smooth, update=options.update) for leg in legs]
     track, attitudes = _spliced(track, best.course, legs)
-    result = finished(best.plan._replace(notes=(*best.plan.notes, *notes)), tracker, track, grid)
+    result = finished(plan, options, [track], grid)[0]
     return attrs.evolve(result, attitudes=attitudes[grid.regular] if grid else attitudes)
+
+
+def _through_the_mirror(plan: Plan, track: Track) -> tuple[Plan, Track]:
+    """An IMU feels a target cross the anchors' plane, so only the unaided rows keep to one side."""
+    problem = plan.problem
+    if (mirror := problem.area.mirror) is None or not mirror.crossing:
+        return plan, track
+    place, means, covs = slice(0, 2 * problem.record.dims, 2), track.means.copy(), track.covs.copy()
+    means[:, place], covs[:, place, place] = mirror.folded(means[:, place], covs[:, place, place])
+    said = tuple(each for each in plan.diagnostics if each.code not in (Code.SIDE, Code.MAY_CROSS))
+    problem = attrs.evolve(problem, area=attrs.evolve(problem.area, mirror=None))
+    plan = plan._replace(problem=problem, diagnostics=said)
+    return plan, attrs.evolve(track, means=means, covs=covs)
 
 
 def _again(course: Course, leg: Leg, **how: Any) -> Leg:
@@ -73,13 +84,11 @@ def _again(course: Course, leg: Leg, **how: Any) -> Leg:
     return leg._replace(track=part.track(leg.prior, honest=True, **how))
 
 
-def _outcome(plan: Plan, grid: Grid | None, file: Imu | Odometry) -> Outcome:
-    plain = course_of(plan, grid)
-    deep = deepened(plan) if isinstance(file, Imu) else plan
-    course, axes = plain if deep is plan else course_of(deep, grid), deep.model.area.axes
+def _outcome(plan: Plan, plain: Course, file: Imu | Odometry) -> Outcome:
+    axes = plan.problem.area.axes
     aid: Aid = Inertial.of(file, axes) if isinstance(file, Imu) else Wheels.of(file, axes)
-    course = attrs.evolve(course, aid=aid)
-    nothing = Outcome(file, plan, course, [])
+    course = attrs.evolve(plain, aid=aid)
+    nothing = Outcome(file, course, [])
     if not spans_of(course):
         return nothing
     rival = Rival(plan, plain, plain.track(plan.prior, honest=True))
@@ -87,8 +96,8 @@ def _outcome(plan: Plan, grid: Grid | None, file: Imu | Odometry) -> Outcome:
     for unusual in (False, True):
         ways, found = aid.readings(unusual), []
         for fit in fitted(trials, ways, rival) if ways else ():
-            whole, calibrated = fit.on(course.record), deep._replace(calibration=fit.calibration)
-            found.append(Outcome(file, calibrated, whole, list(legs_of(whole, rival))))
+            whole = fit.on(course.record)
+            found.append(Outcome(file, whole, list(legs_of(whole, rival))))
         if any(each.legs for each in found):
             return max(found, key=Outcome.merit)
     return nothing

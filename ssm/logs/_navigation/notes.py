@@ -11,7 +11,7 @@ from ssm.logs._log import Log
 from ssm.logs._navigation.aid import SETTLED
 from ssm.logs._navigation.course import Course
 from ssm.logs._navigation.legs import SHORTEST, Leg, spans_of
-from ssm.logs._wording import WARNING
+from ssm.logs._tracking.diagnostics import Code, Diagnostic
 
 SLIGHT = 0.05
 """The share of a log that aiding may leave uncovered without a warning."""
@@ -21,10 +21,10 @@ _CAUSES = (
 )
 
 
-def notes_on(file: Imu | Odometry, log: Log, course: Course, legs: list[Leg]) -> Iterator[str]:
+def notes_on(file: Imu | Odometry, log: Log, course: Course, legs: list[Leg]) -> Iterator[Diagnostic]:
     aid, times = course.aid, course.record.times
     assert aid is not None
-    yield from file.notes
+    yield from map(Code.READ, file.notes)
     covered, followed = np.zeros((2, len(times)), bool)
     for first, end in spans_of(course):
         covered[first:end] = True
@@ -32,26 +32,16 @@ def notes_on(file: Imu | Odometry, log: Log, course: Course, legs: list[Leg]) ->
         followed[leg.first : leg.first + len(leg.track)] = True
     the = f"the {aid.name} of {file.source}"
     if not covered.any():
-        yield f"{WARNING}{the} was set aside: it covers no {SHORTEST:g} s of the log without a gap."
+        yield Code.AID_TOO_SHORT(the, seconds=SHORTEST)
     elif not legs:
-        yield (
-            f"{WARNING}{the} was set aside: it disagrees with the readings, or explains them no "
-            f"better than none. The track is unaided. {_CAUSES}."
-        )
+        yield Code.AID_USELESS(the, causes=_CAUSES)
     else:
         yield from _findings(course, legs)
         if (failed := covered & ~followed).any():
-            yield (
-                f"{WARNING}{the} disagrees with the readings and was set aside "
-                f"{_when(log, course, failed)}. The track there is unaided, and has no attitude. "
-                f"{_CAUSES}."
-            )
+            yield Code.AID_FAILED(the, when=_when(log, course, failed), causes=_CAUSES)
         if not covered.all():
-            start = f"{WARNING}there" if _share(course, ~covered) > SLIGHT else "There"
-            yield (
-                f"{start} is no {aid.name} {_when(log, course, ~covered)}. The track there is "
-                "unaided, and has no attitude."
-            )
+            code = Code.AID_MISSING if _share(course, ~covered) > SLIGHT else Code.AID_GAP
+            yield code(aid.name, when=_when(log, course, ~covered))
 
 
 def _share(course: Course, rows: NDArray[np.bool_]) -> float:
@@ -65,23 +55,17 @@ def _when(log: Log, course: Course, rows: NDArray[np.bool_]) -> str:
     return f"for {_share(course, rows):.1%} of the log (t = {', '.join(spans)}{more})"
 
 
-def _findings(course: Course, legs: list[Leg]) -> Iterator[str]:
+def _findings(course: Course, legs: list[Leg]) -> Iterator[Diagnostic]:
     aid, track = course.aid, max((leg.track for leg in legs), key=len)
     assert aid is not None
     found = list(aid.findings(track))
     if aid.lag:
         found.append(f"its stamps are {abs(aid.lag):.2f} s {'late' if aid.lag > 0 else 'early'}")
-    yield f"Aided by the {aid.name}: {'; '.join(found)}."
+    yield Code.AID_FOUND(aid.name, findings="; ".join(found))
     unit = "deg/s" if abs(aid.rate_factor) < 1 else "rad/s"
     ways = ["clockwise"] * (aid.rate_factor < 0) + [f"in {unit}"] * (abs(aid.rate_factor) != 1)
     if ways:
-        yield (
-            f"{WARNING}the {aid.name}'s rates fit the readings only if they count "
-            f"{' and '.join(ways)}, and were taken so."
-        )
-    yield from (WARNING + doubt for doubt in aid.doubts(track))
+        yield Code.AID_RATES(aid.name, ways=" and ".join(ways))
+    yield from aid.doubts(track)
     if (spread := float(np.median(aid.heading_stds(track)))) > SETTLED:
-        yield (
-            f"{WARNING}the heading is uncertain by {math.degrees(spread):.0f} degrees or more, "
-            "since the motion hardly shows it. The position does not suffer; the attitude does."
-        )
+        yield Code.AID_HEADING(degrees=math.degrees(spread))

@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-import attrs
 import numpy as np
 
 from ssm import Gaussian, Track
 from ssm.core.support.checks import Array
 from ssm.logs._navigation.course import Course
-from ssm.logs._navigation.heights import sides
 from ssm.logs._tracking.plan import Plan
 
 BEATEN = 30.0
@@ -30,14 +28,18 @@ class Rival(NamedTuple):
         return own if row else self.plan.prior
 
     def images(self, course: Course) -> list[Gaussian]:
-        """Return the state at which a course begins; or two, if that has a height to find."""
-        state = self.state(course.record.times[0])
-        return [state] if course.record.dims == self.course.record.dims else sides(state, self.plan)
+        """Return the state at which a course begins; and its mirror image, if that is open."""
+        state, mirror = self.state(course.record.times[0]), self.plan.problem.area.mirror
+        if mirror is None or not mirror.crossing:
+            return [state]
+        mean, place = state.mean.copy(), slice(0, 2 * course.record.dims, 2)
+        mean[place] = mirror.images(mean[place])
+        return [state, Gaussian(mean, state.cov)]
 
     def on(self, course: Course) -> Array:
         """Return the log-likelihoods for a course's own choice of rows."""
-        record = attrs.evolve(course.record, height=self.course.record.height)
-        return self.course.on(record).track(self.state(record.times[0])).log_likelihoods
+        start = self.state(course.record.times[0])
+        return self.course.on(course.record).track(start).log_likelihoods
 
 
 def rows_before_failure(gains: Array) -> int:

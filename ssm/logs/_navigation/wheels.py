@@ -11,6 +11,7 @@ from ssm import Gaussian, Track
 from ssm.core.support.checks import Array
 from ssm.logs._aiding.read import Odometry
 from ssm.logs._navigation.aid import Aid, Level, increments, other_unit, summed
+from ssm.logs._tracking.diagnostics import Code, Diagnostic
 from ssm.logs._tracking.epochs import Index
 from ssm.models import Unicycle
 
@@ -85,12 +86,9 @@ class Wheels(Aid):
     def _scale(self, track: Track) -> float:
         return float(np.median(np.abs(self._level(track))))
 
-    def doubts(self, track: Track) -> Iterator[str]:
+    def doubts(self, track: Track) -> Iterator[Diagnostic]:
         if not 1 / MISREAD < (scale := self._scale(track)) < MISREAD:
-            yield (
-                f"the target moves {scale:.3g} times as fast as the odometry says, and the track "
-                "takes that for its scale. Check the unit of its speeds."
-            )
+            yield Code.AID_SCALE(scale=scale)
 
     def findings(self, track: Track) -> Iterator[str]:
         yield f"true speeds are {self._scale(track):.3f} times its own"

@@ -5,7 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssm.logs._cells.clock import LogClock
-from ssm.logs._cells.table import NAME_COLUMNS, Table
+from ssm.logs._cells.table import NAME_COLUMNS, SIGNAL, Table
 from ssm.logs._layouts.context import SATELLITE, Options
 from ssm.logs._limits import MAX_PAIRS
 from ssm.logs._log import Log
@@ -21,7 +21,7 @@ from ssm.logs._wording import WARNING, column_option, listed, shown
 
 def ordered(rows: Arrays) -> Arrays:
     """Return the columns that a `Log` keeps, sorted."""
-    rows = {name: rows[name] for name in ("t", *READINGS, "line") if name in rows}
+    rows = {name: rows[name] for name in ("t", *READINGS, "line", *SIGNAL) if name in rows}
     sort_rows(rows)
     return rows
 
@@ -46,6 +46,8 @@ def log_of(
         lines=rows["line"],
         clock=clock,
         origin=survey.origin if survey else None,
+        cn0=rows.get("cn0"),
+        systems=rows.get("system"),
         headers=(*table.headers, *(survey.headers if survey else ())),
     )
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssm.logs._cells.dates import DAY
-from ssm.logs._cells.table import NAME_COLUMNS, Table
+from ssm.logs._cells.table import NAME_COLUMNS, SIGNAL, Table
 from ssm.logs._reading.anchors import Survey
 from ssm.logs._reading.marks import EMPTY, FULL
 from ssm.logs._reading.names import matched, unknown
@@ -65,7 +65,7 @@ def merged(readers: Sequence[Reader], parts: list[Arrays]) -> Arrays:
     for reader, rows in zip(readers, parts, strict=True):
         odd = (
             (set(rows) ^ set(parts[0]))
-            - {"sigma", "z"}
+            - {"sigma", "z", *SIGNAL}
             - ({"tag"} if reader.table.maybe_tag or first.maybe_tag else set())
         )
         if odd:

@@ -1,11 +1,13 @@
 """From a table's cells to arrays of complete rows, in the order of the file."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ssm.logs._cells.clock import SECOND
+from ssm.logs._cells.ids import tidy
 from ssm.logs._cells.numbers import Numbers
 from ssm.logs._cells.stamps import NO_TIME, UNIX, Stamps
 from ssm.logs._cells.table import NAME_COLUMNS, Chunk, Table
@@ -27,6 +29,7 @@ from ssm.logs._wording import column_option, listed, option, shown
 
 READINGS = ("anchor", "reference", "value", "sigma", *SATELLITE)
 """In the order of sorting."""
+_DECIBELS = re.compile(r"[1-9]\d?(\.\d*)?(?![\d.eE])")
 NO_TAGS = "--column tag=- (columns={'tag': '-'})"
 
 
@@ -48,6 +51,17 @@ def has_satellites(table: Table, kind: str | None) -> bool:
         remedy = f"Choose {option('kind', 'pseudorange')} or {option('kind', 'tdoa')}"
         raise table.error(table.line, cause, remedy)
     return not missing
+
+
+def _signals(chunk: Chunk) -> Arrays:
+    """Return the C/N0, NaN where it is no plausible number, and the constellation."""
+    rows: Arrays = {}
+    if "cn0" in chunk.cells:
+        found = (_DECIBELS.match(cell.strip().replace(",", ".")) for cell in chunk.cells["cn0"])
+        rows["cn0"] = np.array([float(each[0]) if each else np.nan for each in found])
+    if "system" in chunk.cells:
+        rows["system"] = np.array([tidy(cell) for cell in chunk.cells["system"]], "U8")
+    return rows
 
 
 class Reader:
@@ -113,6 +127,8 @@ class Reader:
                 if chunk.spoilt:
                     cells = ["" if row in chunk.spoilt else cell for row, cell in enumerate(cells)]
                 rows[name] = (self._tags if name == "tag" else self._anchors).parse(cells)
+        if SATELLITE[0] in rows:
+            rows |= _signals(chunk)
         rows["line"] = chunk.lines
         return set_aside(table, chunk, rows, ("t", "value"))
 

@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 from ssm.core.support.checks import Array
 from ssm.logs._earth import to_degrees
 from ssm.logs._reading.plausible import sampled, span_of
+from ssm.logs._tracking.diagnostics import Code, Diagnostic
 from ssm.logs._tracking.geometry import thin
 from ssm.logs._tracking.plan import Plan
+from ssm.logs._tracking.problem import Options
 from ssm.logs._tracking.result import LogTrack
-from ssm.logs._wording import WARNING, listed, shown
+from ssm.logs._wording import listed, shown
 
 OFTEN, ALWAYS = 0.25, 0.8
 """An anchor at fault for these shares of the time is more than blocked now and then."""
@@ -19,6 +21,11 @@ STRETCH = 50
 """Rows among which enough anchors should be heard, even if they take turns."""
 MISFIT = 0.02
 """As a share of the array's span. The recordings' slow errors and offsets reach about 0.015."""
+FAR, SHORT_MISS, LONG_MISS = 0.1, 4, 40
+"""A reading misses by far beyond this share of the array's span. Then come the numbers of rows
+among which most must do so: if the filter believed them, and otherwise."""
+BLOCKS = 24
+"""The residuals are compared among this many parts of the log."""
 DEEPEST, WORST_SATELLITE = -1000.0, 300.0
 """In metres: no receiver of satellites is lower, and no city's reflections are longer."""
 _LOCAL = "anchors' positions wrong or swapped (--anchors); a wrong unit (--unit); "
@@ -31,46 +38,106 @@ _CAUSES = {
 }
 
 
-def doubts(track: LogTrack, plan: Plan) -> Iterator[str]:
+def doubts(track: LogTrack, plan: Plan, options: Options) -> Iterator[Diagnostic]:
     """Yield notes on a weak geometry and on bad anchors, and a warning if nothing fits."""
     log = track.log
     yield from _geometry(track, plan)
     always = [name for name, share in track.fault_shares.items() if share > ALWAYS]
-    signs = _signs_in_orbit(track) if plan.model.record.in_orbit else _signs(track, plan, always)
+    signs = _signs_in_orbit(track) if plan.problem.record.in_orbit else _signs(track, plan, always)
+    if diverged := divergence(track, evidence_of(track), options):
+        yield diverged
+    if not plan.problem.record.in_orbit:
+        yield from _changed_offsets(track, plan)
     if found := "; ".join(signs):
-        yield (
-            f"{WARNING}this track may be far off: {found}. Likely causes: {_CAUSES[log.kind]}; "
-            "several tags in one log; or too low a --sigma or --accel, if given."
-        )
+        yield Code.FAR_OFF(signs=found, causes=_CAUSES[log.kind])
     elif log.positions is not None:
         if always:
-            yield (
-                f"At fault nearly whenever heard: {listed(always)}. Check for a wrong position in "
-                "the anchors file, a stuck reading, or a fixed obstacle."
-            )
+            yield Code.ALWAYS_AT_FAULT(listed(always))
         else:
-            spare = len(log.names) - plan.model.record.dims - (log.kind != "range")
+            spare = _heard(track) - plan.problem.record.dims - (log.kind != "range")
             yield from _large_offset(track, MISFIT * span_of(log.positions), spare)
 
 
-def _large_offset(track: LogTrack, limit: float, spare: int) -> Iterator[str]:
+def _heard(track: LogTrack) -> int:
+    """A live log names every surveyed anchor, heard or not."""
+    return int(np.isfinite(track.faults).any(axis=0).sum())
+
+
+def evidence_of(track: LogTrack) -> Array:
+    """Return, for each row of the log: its time, residual and outlier belief, and the share of the
+    anchors that were then blamed."""
+    log, faults = track.log, track.faults
+    blamed = (faults > 0.5).sum(axis=1) / np.isfinite(faults).sum(axis=1).clip(1)
+    epochs = np.searchsorted(track.times, log.times).clip(max=len(blamed) - 1)
+    return np.stack([log.times, track.residuals, track.outliers, blamed[epochs]], 1)
+
+
+def divergence(track: LogTrack, evidence: Array, options: Options) -> Diagnostic | None:
+    """A track has run off if most readings miss it by far: for long, or though it believed them.
+
+    A fault in a shared reference makes every row miss, so the default update must also blame most
+    of the anchors.
+    """
+    log, (times, residuals, outliers, blamed) = track.log, evidence.T
+    far = WORST_SATELLITE if log.positions is None else FAR * span_of(log.positions)
+    missed = np.abs(residuals) > max(far, 10 * track.sigma)
+    lost = np.zeros(len(missed), bool)
+    for rows, window in (
+        (missed & (outliers < 0.5), SHORT_MISS),
+        (missed & ((blamed > 0.5) | bool(options.update)), LONG_MISS),
+    ):
+        totals = np.cumsum(np.r_[0, rows], dtype=np.int32)
+        lost[window - 1 :] |= rows[window - 1 :] & (4 * (totals[window:] - totals[:-window]) >= 3 * window)
+    if not lost.any():
+        return None
+    first, last = log.clock.stamps(times[lost][[0, -1]])
+    remedy = " The default, --update mixture, may hold it." * bool(options.update)
+    size = float(np.quantile(np.abs(residuals[lost]).clip(max=1e15), 0.9))
+    return Code.DIVERGED(first=first, last=last, misfit=size, remedy=remedy)
+
+
+def _changed_offsets(track: LogTrack, plan: Plan) -> Iterator[Diagnostic]:
+    """Look for one time that parts the residuals into two levels, in more than one anchor."""
+    log, count = track.log, len(track.log.names)
+    rows = np.flatnonzero(sampled(len(log.times)) & np.isfinite(track.residuals))
+    channels, channel = np.unique(plan.epochs.channel[rows], return_inverse=True)
+    if len(rows) < 5 * BLOCKS * len(channels):
+        return
+    cell = np.arange(len(rows)) * BLOCKS // len(rows) * len(channels) + channel
+    sizes = np.bincount(cell, minlength=BLOCKS * len(channels))
+    ordered = np.append(track.residuals[rows][np.lexsort((track.residuals[rows], cell))], 0.0)
+    levels = np.where(sizes > 2, ordered[np.cumsum(sizes) - sizes + sizes // 2], np.nan)
+    levels, pairs = levels.reshape(BLOCKS, -1), plan.epochs.pairs
+    usual = np.isfinite(levels[:2]).any(axis=0) & np.isfinite(levels[-2:]).any(axis=0)
+    if not (levels := levels[:, usual]).size:
+        return
+
+    def parted(split: int) -> tuple[float, Array]:
+        parts = np.split(levels, [split])
+        before, after = (np.nanmedian(part, axis=0) for part in parts)
+        return float(np.nansum(np.abs(np.vstack([parts[0] - before, parts[1] - after])))), after - before
+
+    split = min(range(2, BLOCKS - 1), key=lambda split: parted(split)[0])
+    (left, steps), whole = parted(split), np.nansum(np.abs(levels - np.nanmedian(levels, axis=0)))
+    ends = channels[usual, None] if pairs is None else pairs[channels[usual]]
+    # One anchor that is blocked from then on is a fault like any other.
+    others = [steps[(ends != anchor).all(axis=1)] for anchor in range(count)]
+    size = min(float(np.abs(each).max(initial=0.0)) for each in others)
+    if left < whole / 2 and size > plan.problem.noise.sigma:
+        time = log.clock.stamps(log.times[rows[split * len(rows) // BLOCKS]])[0]
+        yield Code.OFFSETS_CHANGED(time=time, size=float(np.abs(steps).max()))
+
+
+def _large_offset(track: LogTrack, limit: float, spare: int) -> Iterator[Diagnostic]:
     """An offset can hide an anchor's wrong position, which then bends the track."""
     if (found := track.calibration) is not None:
         offsets = found.offsets - np.median(found.offsets)
         worst, size = int(np.abs(offsets).argmax()), max(abs(found.common), np.ptp(offsets))
         loose = 2 * track.slow**2 > track.sigma**2  # The slow errors exceed the white ones.
         if abs(offsets[worst]) > max(limit, 5 * track.sigma):
-            yield (
-                f"{WARNING}anchor {shown(track.log.names[worst])} reads {offsets[worst]:+.2f} m "
-                "beside the others, which the track takes for an offset. If an anchor is misplaced "
-                "instead, the track is off by about as much. Check the file of --anchors."
-            )
+            yield Code.LARGE_OFFSET(shown(track.log.names[worst]), offset=offsets[worst])
         elif spare <= 1 and loose and size > limit:
-            yield (
-                f"{WARNING}offsets of {size:.2f} m were corrected for, and the readings still fit "
-                "loosely. With so few anchors a misplaced one looks the same, and the track is "
-                "then off by as much. Check the file of --anchors, or add an anchor."
-            )
+            yield Code.LOOSE_OFFSETS(size=size)
 
 
 def _often_lost(track: LogTrack) -> Iterator[str]:
@@ -91,8 +158,8 @@ def _signs(track: LogTrack, plan: Plan, always: list[str]) -> Iterator[str]:
     """Yield the evidence that the readings and the anchors do not describe one target."""
     log = track.log
     blame = np.nansum(track.faults, dtype=np.float64) / max(np.isfinite(track.faults).sum(), 1)
-    if len(always) >= max(2, len(log.names) / 4):
-        yield f"{len(always)} of the {len(log.names)} anchors are nearly always at fault"
+    if len(always) >= max(2, (count := _heard(track)) / 4):
+        yield f"{len(always)} of the {count} anchors are nearly always at fault"
     # The faults of a shared reference flag every row, and do no harm.
     elif blame > 0.4 or (blame > 1 / 3 and (track.outliers > 0.5).mean() > 0.5):
         yield f"the anchors were at fault {blame:.0%} of the time"
@@ -103,7 +170,7 @@ def _signs(track: LogTrack, plan: Plan, always: list[str]) -> Iterator[str]:
     if log.positions is None or len(rows) < STRETCH:
         return
     # An inferred sigma grows to cover any misfit, so judge by the array and by the fast noise.
-    residuals = track.residuals[rows] / abs(plan.model.record.scale)
+    residuals = track.residuals[rows] / abs(plan.problem.record.scale)
     misfit, span = np.quantile(np.abs(residuals), 0.75), span_of(log.positions)
     noise = np.quantile(np.abs(np.diff(residuals)), 0.75) / np.sqrt(2)
     if misfit > 0.1 * span or misfit > max(MISFIT * span, 3 * noise):
@@ -117,21 +184,14 @@ def _thin_share(anchors: Array, heard: NDArray[np.bool_]) -> float:
     return int(thin(anchors[:, :2], few).sum()) / max(len(sample), 1)
 
 
-def _geometry(track: LogTrack, plan: Plan) -> Iterator[str]:
-    log, record = track.log, plan.model.record
-    needed = record.dims + (log.kind != "range")
-    if len(log.names) <= needed:
-        yield (
-            f"It takes all {len(log.names)} anchors to fix a position, so a lasting fault in one "
-            "moves the track and goes unseen."
-        )
+def _geometry(track: LogTrack, plan: Plan) -> Iterator[Diagnostic]:
+    log, record = track.log, plan.problem.record
+    needed, count = record.dims + (log.kind != "range"), _heard(track)
+    if count <= needed:
+        yield Code.NONE_TO_SPARE(count=count)
     worst, share = next(iter(track.fault_shares.items()))
-    if len(log.names) == needed + 1 and share > OFTEN and not plan.stale.broken.any():
-        yield (
-            f"{WARNING}anchor {shown(worst)} was blamed {share:.0%} of the time, but with only one "
-            "anchor to spare the fault could be any of them, and the track off by as much. Check "
-            "the file of --anchors, or add an anchor."
-        )
+    if count == needed + 1 and share > OFTEN and not plan.stale.broken.any():
+        yield Code.ONE_TO_SPARE(shown(worst), share=share)
     heard = np.zeros((len(log.times) // STRETCH, len(log.names)), bool)
     for anchor in (log.anchor, log.reference):
         if anchor is not None:
@@ -139,18 +199,8 @@ def _geometry(track: LogTrack, plan: Plan) -> Iterator[str]:
             np.put_along_axis(heard, stretches, True, axis=1)
     if len(starved := STRETCH * np.flatnonzero(heard.sum(axis=1) < needed)):
         first, last = log.clock.stamps(log.times[[starved[0], starved[-1] + STRETCH - 1]])
-        yield (
-            f"{WARNING}at times between t = {first} and {last}, fewer than {needed} anchors were "
-            "heard. The track there is a guess, whatever its standard deviations say."
-        )
+        yield Code.TOO_FEW(first=first, last=last, needed=needed)
     if log.positions is not None and (share := _thin_share(record.anchors, heard)) > OFTEN:
-        yield (
-            f"{WARNING}for {share:.0%} of the log, the only anchors heard lie nearly in a line. "
-            "Small errors in them can then move the track far, or to its mirror image, while it "
-            "seems sure."
-        )
+        yield Code.IN_A_LINE(share=share)
     if (spread := np.median(track.stds[:, :2].max(axis=1))) > 30 * track.sigma / abs(record.scale):
-        yield (
-            f"The position is uncertain by {spread:,.2f} m, far more than a reading. The target "
-            "may be far outside the anchors, where they fix it poorly."
-        )
+        yield Code.DILUTED(spread=spread)

@@ -29,6 +29,8 @@ class Epochs(NamedTuple):
     channel: Index
     pairs: Index | None
     """For differences: each channel's anchor and reference."""
+    cycle: float
+    """The usual seconds between two readings of a channel."""
 
     def spread(self, values: NDArray[Any], empty: float) -> NDArray[Any]:
         """Lay out one value, or vector, for each row as (epochs, slots), flattening vectors."""
@@ -74,6 +76,9 @@ def group(log: Log, length: float) -> Epochs:
     times, count = log.times, len(log.times)
     channel, pairs = _channels(log)
     ends = _next_of_channel(channel)
+    again = np.flatnonzero(ends[:100_000] < count)
+    waits = times[ends[again]] - times[again]
+    cycle = float(np.median(waits[waits > 0])) if waits.any() else 1.0
     pauses = np.flatnonzero(np.diff(times) > length / 2)
     ends[pauses] = pauses + 1
     ends = np.minimum.accumulate(ends[::-1])[::-1]
@@ -98,7 +103,7 @@ def group(log: Log, length: float) -> Epochs:
     order = np.argsort(epoch * (np.int64(channel.max()) + 1) + channel, kind="stable")
     slot[order] = np.arange(count) - starts[epoch]
     # The middle row's own stamp, so that the output spells a time the log has.
-    return Epochs(times[starts + sizes // 2], int(sizes.max()), epoch, slot, channel, pairs)
+    return Epochs(times[starts + sizes // 2], int(sizes.max()), epoch, slot, channel, pairs, cycle)
 
 
 def _follow(ends: Index) -> Index:

@@ -1,25 +1,33 @@
 """Running a plan's filter over the whole log, and making a `LogTrack` of the result."""
 
 import math
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm import Filter, Gaussian, RobustUpdate, SlowErrors, SparseReadings, Track
+from ssm import SlowErrors, Track
 from ssm.core.support.checks import Array
 from ssm.logs._grid import Grid
 from ssm.logs._limits import MAX_FAULT_CELLS
 from ssm.logs._progress import progress_bar
+from ssm.logs._rows import rows_of
+from ssm.logs._tracking.diagnostics import Diagnostic
 from ssm.logs._tracking.doubts import doubts
-from ssm.logs._tracking.geometry import AMBIGUOUS, IMAGES, mirrored
-from ssm.logs._tracking.pieces import piece_length, pieced
 from ssm.logs._tracking.plan import Plan, checked
+from ssm.logs._tracking.problem import Options, Problem
 from ssm.logs._tracking.record import record_of
 from ssm.logs._tracking.result import LogTrack
+from ssm.logs._tracking.stale import Stale
+from ssm.logs._wording import option
 from ssm.sensors import residuals
-from ssm.study import augment
+
+PIECE_ROWS = 100_000
+"""A filter's own track is four times as large as the result, so it is made a piece at a time."""
+_BY_EPOCH = ("positions", "velocities", "covs", "faults", "locked_out")
+_BY_ROW = ("residuals", "outliers")
 
 
 def biases_of(bias: float, bias_time: float) -> SlowErrors | None:
@@ -27,106 +35,139 @@ def biases_of(bias: float, bias_time: float) -> SlowErrors | None:
     return SlowErrors(given["bias"] ** 2, given["bias_time"]) if given["bias"] else None
 
 
+def grid_of(plan: Plan, step: int | None) -> Grid | None:
+    return Grid.among(plan.epochs.times, plan.log.clock, step) if step else None
+
+
+def tracks_of(
+    plan: Plan, options: Options, grid: Grid | None = None, *, smooth: bool = False, progress: bool = False, whole: bool = False
+) -> Iterator[Track]:
+    """Yield the filter's rows, of the epochs and the grid: in pieces, unless smoothed or `whole`."""
+    tracker, prior = plan.problem.assemble(plan.prior, options)
+    readings, times = plan.problem.readings(options), grid.times if grid else plan.epochs.times
+    if options.biases and len(times) * len(prior.mean) ** 2 > MAX_FAULT_CELLS:
+        raise ValueError("bias would take over 4 GB with so many anchors and epochs; split the log")
+    readings, steps = grid.padded(readings) if grid else readings, PIECE_ROWS // plan.epochs.width
+    with progress_bar("Tracking", "epochs", progress, None if smooth else len(times)) as bar:
+        how: dict[str, Any] = {"times": times, "progress": bar.update}
+        if smooth or whole:
+            yield (tracker.smooth if smooth else tracker.run)(prior, readings, **how)
+        else:
+            yield from tracker.run_in_pieces(prior, readings, steps=steps + 1, **how)
+
+
 def follow(
     plan: Plan,
-    update: RobustUpdate | None = None,
+    options: Options = Options(),  # noqa: B008
     *,
     smooth: bool = False,
     step: int | None = None,
     progress: bool = False,
-    **settings: Any,
 ) -> LogTrack:
-    """Return what `finished` makes of `tracked`, in less memory where that is possible."""
-    if smooth or step:
-        whole = tracked(plan, update, smooth=smooth, step=step, progress=progress, **settings)
-        return finished(plan, *whole)
-    tracker, prior, readings = _prepared(plan, update, **settings)
-    times, steps = plan.model.record.times, piece_length(plan)
-    with progress_bar("Tracking", "epochs", progress, len(readings)) as bar:
-        tracks = tracker.run_in_pieces(
-            prior, readings, steps=steps, times=times, progress=bar.update
-        )
-        result = pieced(plan, tracks, lambda part, track: result_of(part, tracker, track))
-    return _judged(result, plan)
-
-
-def tracked(
-    plan: Plan,
-    update: RobustUpdate | None = None,
-    *,
-    smooth: bool = False,
-    step: int | None = None,
-    progress: bool = False,
-    **settings: Any,
-) -> tuple[Filter, Track, Grid | None]:
-    (tracker, prior, readings), times = _prepared(plan, update, **settings), plan.model.record.times
-    if grid := Grid.among(times, plan.log.clock, step) if step else None:
-        readings, times = grid.padded(readings), grid.times
-    with progress_bar("Tracking", "epochs", progress, None if smooth else len(readings)) as bar:
-        method = tracker.smooth if smooth else tracker.run
-        track = method(prior, readings, times=times, progress=bar.update)
-    return tracker, track, grid
-
-
-def _prepared(
-    plan: Plan, update: RobustUpdate | None, biases: SlowErrors | None = None, recover: bool = True
-) -> tuple[Filter, Gaussian, SparseReadings]:
-    model, record, prior = plan.model, plan.model.record, plan.prior
-    tracker = model.tracker(update, recover)
-    if (doubtful := mirrored(model)).any():
-        tracker = attrs.evolve(tracker, components=IMAGES)
-        if doubtful[0] and AMBIGUOUS in plan.notes:  # The first fix is only one of the images.
-            prior = model.before_any_reading()
-    if plan.calibration is not None:
-        tracker = plan.calibration.apply(tracker)
-    if biases is not None:
-        tracker, prior = with_biases(tracker, prior, biases, len(record.times))
-    return tracker, prior, record.weighted(model.sigma_for(update))
-
-
-def finished(plan: Plan, tracker: Filter, track: Track, grid: Grid | None) -> LogTrack:
-    """`track` has the rows of the epochs, and of the grid if there is one."""
-    result = _judged(result_of(plan, tracker, track[~grid.regular] if grid else track), plan)
-    return on_grid(result, plan, grid, track) if grid else result
-
-
-def _judged(result: LogTrack, plan: Plan) -> LogTrack:
-    result = attrs.evolve(result, notes=(*result.notes, *doubts(result, plan)))
-    for name in plan.suspects:  # They fit the track only because they were moved.
-        column = result.faults[:, plan.log.names.index(name)]
-        column[~np.isnan(column)] = 1.0
-    return result
-
-
-def on_grid(result: LogTrack, plan: Plan, grid: Grid, track: Track) -> LogTrack:
-    """Move a result from its epochs to the grid. `track` has the rows of both."""
-    rows = track[grid.regular]
-    return attrs.evolve(
-        result,
-        times=rows.times,
-        faults=grid.means(result.faults),
-        locked_out=(grid.means(result.locked_out * 1.0) > 0) | rows.locked_out,
-        **_motion(plan, rows.means, rows.covs),
+    """Return the track, with a row for each epoch, or for each `step` of nanoseconds."""
+    grid = grid_of(plan, step)
+    try:
+        tracks = tracks_of(plan, options, grid, smooth=smooth, progress=progress)
+        return finished(plan, options, tracks, grid)[0]
+    except MemoryError:
+        if grid is None or len(grid.times) < 2 * len(plan.epochs.times):
+            raise
+    raise ValueError(
+        f"the track's {grid.regular.sum():,} rows do not fit in memory. "
+        f"Give a longer {option('every', 'SECONDS')}, or split the log."
     )
 
 
-def _motion(plan: Plan, means: Array, covs: Array) -> dict[str, Any]:
+def finished(
+    plan: Plan, options: Options, tracks: Iterable[Track], grid: Grid | None
+) -> tuple[LogTrack, list[Diagnostic]]:
+    """Return the result of `tracks`, which have the epochs and any grid, and all that it says."""
+    result, regular = results_of(plan, tracks, grid)
+    said = [*plan.diagnostics, *doubts(result, plan, options)]
+    for name in plan.suspects:  # They fit the track only because they were moved.
+        column = result.faults[:, plan.log.names.index(name)]
+        column[~np.isnan(column)] = 1.0
+    return attrs.evolve(regular(result), notes=tuple(map(str, said))), said
+
+
+def results_of(plan: Plan, tracks: Iterable[Track], grid: Grid | None) -> tuple[LogTrack, Callable[[LogTrack], LogTrack]]:
+    """Return the result at the epochs; and a function that moves it to the grid, if there is one."""
+    lengths = dict.fromkeys(_BY_EPOCH, len(plan.epochs.times))
+    lengths |= dict.fromkeys(_BY_ROW, len(plan.log.times))
+    arrays: dict[str, Any] = {}
+    between: list[dict[str, Any]] = []
+    done = first = 0
+    for track in tracks:
+        if grid:
+            regular, done = grid.regular[done : done + len(track)], done + len(track)
+            rows, track = track[regular], track[~regular]
+            between.append(_motion(plan.problem, rows) | {"locked_out": rows.locked_out})
+        epochs, first = slice(first, first + len(track)), first + len(track)
+        part, own = _part(plan, epochs)
+        for name, piece in _columns(part, track).items() if len(track) else ():
+            if name not in arrays:
+                arrays[name] = np.empty((lengths[name], *piece.shape[1:]), piece.dtype)
+            arrays[name][own if name in _BY_ROW else epochs] = piece
+    noise = plan.problem.noise
+    result = LogTrack(
+        log=plan.log,
+        times=plan.epochs.times,
+        **arrays,
+        epoch=plan.epoch,
+        sigma=float(f"{noise.deviation:.12g}"),
+        accel=noise.accel,
+        notes=(),
+        on_earth=plan.problem.record.in_orbit,
+        slow=math.hypot(noise.slow, noise.shared),
+        calibration=plan.problem.calibration(),
+        suspects=plan.suspects,
+    )
+
+    def on_grid(result: LogTrack) -> LogTrack:
+        if grid is None:
+            return result
+        moved = {name: np.concatenate([each[name] for each in between]) for name in between[0]}
+        moved["locked_out"] |= grid.means(result.locked_out * 1.0) > 0
+        faults = grid.means(result.faults)
+        return attrs.evolve(result, times=grid.times[grid.regular], faults=faults, **moved)
+
+    return result, on_grid
+
+
+def _part(plan: Plan, epochs: slice) -> tuple[Plan, slice]:
+    """Return the plan of these epochs alone, and their rows of the log."""
+    whole, problem = plan.epochs, plan.problem
+    ends = np.array([epochs.start, epochs.stop], whole.epoch.dtype)
+    rows = slice(*np.searchsorted(whole.epoch, ends))
+    if epochs == slice(0, len(whole.times)):
+        return plan, rows
+    part = plan._replace(
+        log=rows_of(plan.log, rows),
+        epochs=whole._replace(
+            times=whole.times[epochs],
+            epoch=whole.epoch[rows] - epochs.start,
+            slot=whole.slot[rows],
+            channel=whole.channel[rows],
+        ),
+        stale=Stale(plan.stale.unused[rows], plan.stale.broken[rows], []),
+        clock_steps=plan.clock_steps[epochs],
+        problem=problem.on(problem.record.rows(epochs)),
+    )
+    return part, rows
+
+
+def _motion(problem: Problem, track: Track) -> dict[str, Array]:
     """Return a `LogTrack`'s positions, velocities and covs. A height that the user gave is z."""
-    end, known = 2 * plan.model.record.dims, (0, int(plan.height is not None))
+    end, height, mirror = 2 * problem.record.dims, problem.record.height, problem.area.mirror
+    positions, covs = track.means[:, 0:end:2], track.covs[:, 0:end:2, 0:end:2]
+    if mirror:
+        positions, covs = mirror.folded(positions, covs)
+    known = (0, int(height is not None))
     return {
-        "positions": np.pad(means[:, 0:end:2], [(0, 0), known], constant_values=plan.height or 0),
-        "velocities": np.pad(means[:, 1:end:2], [(0, 0), known]),
-        "covs": np.pad(covs[:, 0:end:2, 0:end:2], [(0, 0), known, known]),
+        "positions": np.pad(positions, [(0, 0), known], constant_values=height or 0),
+        "velocities": np.pad(track.means[:, 1:end:2], [(0, 0), known]),
+        "covs": np.pad(covs, [(0, 0), known, known]),
     }
-
-
-def with_biases(
-    tracker: Filter, prior: Gaussian, biases: SlowErrors, steps: int
-) -> tuple[Filter, Gaussian]:
-    wider, prior = augment(attrs.evolve(tracker, slow_errors=[biases]), prior)
-    if steps * len(prior.mean) ** 2 > MAX_FAULT_CELLS:
-        raise ValueError("bias would take over 4 GB with so many anchors and epochs; split the log")
-    return attrs.evolve(wider, slow_errors=tracker.slow_errors), prior
 
 
 def _anchor_faults(plan: Plan, track: Track, outliers: Array) -> NDArray[np.float32]:
@@ -143,27 +184,18 @@ def _anchor_faults(plan: Plan, track: Track, outliers: Array) -> NDArray[np.floa
     return faults
 
 
-def result_of(plan: Plan, tracker: Filter, track: Track) -> LogTrack:
-    log, epochs, record, levels = plan.log, plan.epochs, plan.model.record, plan.model.levels
-    rows = epochs.epoch, epochs.slot
+def _columns(plan: Plan, track: Track) -> dict[str, NDArray[Any]]:
+    """Return the arrays of a `LogTrack`, from a track with a row for each of the plan's epochs."""
+    log, epochs, problem = plan.log, plan.epochs, plan.problem
+    rows, every = (epochs.epoch, epochs.slot), problem.record.readings
     outliers = np.where(plan.stale.broken, 1.0, track.outliers[rows])
-    every = record.readings
     if plan.stale.unused.any():
-        every = record_of(log, epochs, np.zeros(len(log.times), bool), False).readings
-    return LogTrack(
-        log=log,
-        times=epochs.times,
-        **_motion(plan, track.means, track.covs),
-        faults=_anchor_faults(plan, track, outliers),
-        locked_out=track.locked_out,
-        residuals=residuals(tracker.sensor, every, track.means)[rows],
-        outliers=outliers,
-        epoch=plan.epoch,
-        sigma=float(f"{levels.deviation:.12g}"),
-        accel=levels.accel,
-        notes=plan.notes,
-        on_earth=record.in_orbit,
-        slow=levels.sigma * math.hypot(levels.slow, levels.shared),
-        calibration=plan.calibration,
-        suspects=plan.suspects,
-    )
+        values = epochs.spread(log.values, np.nan) - plan.clock_steps[:, None]
+        every = record_of(log, epochs, np.zeros(len(log.times), bool), None).readings
+        every = attrs.evolve(every, values=values)
+    return _motion(problem, track) | {
+        "faults": _anchor_faults(plan, track, outliers),
+        "locked_out": track.locked_out,
+        "residuals": residuals(problem.sensor(), every, track.means)[rows],
+        "outliers": outliers,
+    }

@@ -1,6 +1,8 @@
 """What the anchors' layout leaves open: mirror images, and where the target may be at all."""
 
 import itertools
+import math
+from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -9,36 +11,106 @@ from numpy.typing import NDArray
 from ssm.core.errors import refusal
 from ssm.core.gaussian import Gaussian
 from ssm.core.support.checks import Array
-from ssm.logs._tracking.model import Area, Model
 from ssm.logs._tracking.record import Record
 from ssm.logs._wording import option
-from ssm.sensors import AmbiguousFixError, fixes
+from ssm.sensors import fixes
 
 FLOOR = 1.0
 """Anchors in a plane below this height, in metres, are taken to lie on the floor."""
-FLATNESS = 0.02
-"""An array is flat when its thickness is below this share of its extent."""
 MARGIN, LEAST_SPREAD = 2.0, 0.2
 """The area is this many times as wide as the track, and at least this share of the array's radius,
 so that it holds a target through a silence and hardly pulls on one that is heard."""
-IN_PLANE = "tracked in that plane"
 JOURNEY = 1e5
 """Metres that a receiver of satellites may cover, until its track says more."""
+TELLING, LOOSEST = 4.0, 0.02
+"""Anchors that stand this many deviations out of their plane tell its sides apart in one round. A
+deviation beyond the second, as a share of the array's radius, comes of a mistake and counts so."""
+CROSSING = 0.25
+"""The chance that a target which has been in the anchors' plane is now behind it."""
 THIN = 0.25
 """Anchors in a band this much thinner than usual hardly tell its two sides apart."""
 IMAGES = 8
 """The Gaussians that carry mirror images. Four now and then drop the right one."""
-AMBIGUOUS = (
-    "The first readings fit several positions, so the track may start at the wrong one, or between "
-    "them. --near (near=) says which is right."
-)
 
 
-def flat_normal(anchors: Array) -> Array | None:
-    """Return the normal of the plane (in 2-D, the line) that all anchors lie in, if any."""
-    offsets = anchors - anchors.mean(axis=0)
-    spreads, axes = np.linalg.eigh(offsets.T @ offsets)
-    return axes[:, 0] if spreads[0] <= FLATNESS**2 * spreads[-1] else None
+def _plane(points: Array) -> tuple[Array, Array, float]:
+    """Return the centre and normal of the best plane, and the points' RMS distance from it."""
+    offsets = points - (centre := points.mean(axis=0))
+    normal = np.linalg.eigh(offsets.T @ offsets)[1][:, 0]
+    return centre, normal, math.sqrt(np.mean((offsets @ normal) ** 2))
+
+
+class Mirror(NamedTuple):
+    """The plane (in 2-D, the line) that the anchors lie nearest. `normal` points to the target.
+
+    Flat, nearly flat and solid arrays differ only in how far behind it the target may be: its
+    `leeway`. That is 0 where no reading could tell, and soon endless where every round does.
+    """
+
+    centre: Array
+    normal: Array
+    thickness: float
+    leeway: float
+    crossing: float = 0.0
+    """The chance that the target is at the image of its track."""
+
+    @classmethod
+    def of(cls, record: Record, deviation: float, near: Array | None) -> Self | None:
+        """Face `near`; or else the floor from a ceiling. None if the leeway exceeds the array."""
+        if record.in_orbit or record.readings.anchors is not None:
+            return None
+        centre, normal, thickness = _plane(record.places)
+        clarity = thickness / (TELLING * min(deviation, LOOSEST * record.radius))
+        if (leeway := thickness * math.expm1(min(clarity, 10.0) ** 2)) > record.radius:
+            return None
+        toward = (FLOOR - centre[-1]) * normal[-1] if near is None else (near - centre) @ normal
+        return cls(centre, -normal if toward <= 0 else normal, thickness, leeway)
+
+    @property
+    def level(self) -> bool:
+        """Whether it is more of a ceiling or a floor than of a slope, a wall or a line."""
+        return len(self.normal) == 3 and abs(self.normal[2]) > 0.95
+
+    def in_front(self, record: Record) -> Array:
+        """Return a point on the target's side."""
+        return self.centre + 0.5 * record.radius * self.normal
+
+    def distances(self, positions: Array) -> Array:
+        return np.asarray((positions - self.centre) @ self.normal)
+
+    def images(self, positions: Array) -> Array:
+        return positions - 2 * self.distances(positions)[..., None] * self.normal
+
+    def folded(self, positions: Array, covs: Array) -> tuple[Array, Array]:
+        """Bring back what an update took behind the wall, and allow for a crossing."""
+        behind = (self.distances(positions) + self.leeway).clip(max=0.0)
+        positions = positions - behind[:, None] * self.normal
+        jumps = self.images(positions) - positions
+        return positions, covs + self.crossing * jumps[:, :, None] * jumps[:, None]
+
+    def touched_by(self, positions: Array, blur: float) -> Self:
+        """Within `blur` of the plane, a target is in it for all that the readings say."""
+        share = float(np.mean(self.distances(positions) < blur))
+        return self._replace(crossing=CROSSING * min(share / 0.05, 1.0))
+
+
+@attrs.frozen(eq=False)
+class Area:
+    """Where the target moves: its centre, and its spread along the rows of `axes`, up last."""
+
+    centre: Array
+    spread: Array
+    axes: Array
+    mirror: Mirror | None = None
+    speed: float = 0.0
+    """About the greatest that it has shown."""
+
+    @property
+    def wall(self) -> Array | None:
+        """As `BoundedMotion` takes it."""
+        if (mirror := self.mirror) is None:
+            return None
+        return np.append(mirror.normal, mirror.centre @ mirror.normal - mirror.leeway)
 
 
 def thin(anchors: Array, heard: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -57,14 +129,13 @@ def thin(anchors: Array, heard: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return np.asarray(thickness(heard) < THIN * spacing)
 
 
-def _heard_together(model: Model) -> NDArray[np.bool_]:
+def _heard_together(record: Record, accel: float, deviation: float) -> NDArray[np.bool_]:
     """Return which anchors are heard in each stretch that is too short for the target to stray.
 
     In T it strays by p² = accel T³ / 3, over which a range of d bends by p² / 2d. A stretch ends
     when that nears sigma. The first epoch after a longer silence stands alone.
     """
-    record, levels = model.record, model.levels
-    pace = np.cbrt(levels.accel / (levels.deviation * record.radius))
+    pace = np.cbrt(accel / (deviation * record.radius))
     clock = (record.times - record.times[0]) * pace
     new = np.diff(np.floor(clock), prepend=0.0) > 0
     new[2:] |= np.diff(clock[:-1]) > 1
@@ -78,18 +149,18 @@ def _heard_together(model: Model) -> NDArray[np.bool_]:
     return np.asarray(whole[whole.any(axis=1)])
 
 
-def mirrored(model: Model) -> NDArray[np.bool_]:
-    """Return, for each stretch of the record, whether its readings leave a mirror image open.
+def mirrored(record: Record, accel: float, deviation: float) -> NDArray[np.bool_]:
+    """Return, for each stretch of the record, whether the anchors heard leave an image open.
 
     There are none if all the anchors ever heard are flat, since no reading would settle it.
     """
-    record = model.record
-    if record.readings.anchors is not None or not len(heard := _heard_together(model)):
+    heard = _heard_together(record, accel, deviation)
+    if record.readings.anchors is not None or not len(heard):
         return np.zeros(0, bool)
-    if flat_normal(record.places[heard.any(axis=0)]) is not None:
+    if _plane(record.anchors[heard.any(axis=0), : record.dims])[2] < deviation:
         return np.zeros(0, bool)
     blocks = np.array_split(heard, heard.size // 100_000 + 1)  # To bound the memory.
-    return np.concatenate([thin(record.places, block) for block in blocks])
+    return np.concatenate([thin(record.anchors[:, : record.dims], block) for block in blocks])
 
 
 def east_north_up(point: Array) -> Array:
@@ -100,7 +171,7 @@ def east_north_up(point: Array) -> Array:
     return np.array([east, np.cross(up, east), up])
 
 
-def first_area(record: Record, fix: Gaussian) -> Area:
+def first_area(record: Record, fix: Gaussian, mirror: Mirror | None) -> Area:
     """Return an area that holds the array and the first fix, with room to spare."""
     place, axes = fix.mean[: record.dims], np.eye(record.dims)
     if record.in_orbit:
@@ -112,71 +183,25 @@ def first_area(record: Record, fix: Gaussian) -> Area:
         else 0.0
     )
     spread = MARGIN * max(record.radius, float(np.linalg.norm(place - middle)), float(reach))
-    return Area(middle, np.full(record.dims, spread), axes)
+    return Area(middle, np.full(record.dims, spread), axes, mirror)
 
 
-def area_of(record: Record, positions: Array, before: Area, sigma: float) -> Area:
-    """Return the area that a first track covers, leaving out its wildest hundredth."""
-    along = positions @ before.axes.T
-    along = along.clip(*np.quantile(along, [0.005, 0.995], axis=0))
+def area_of(record: Record, states: Array, before: Area, sigma: float) -> Area:
+    """Return the area that a first track covers, leaving out its wildest tenth."""
+    end = 2 * record.dims
+    speed = float(np.quantile(np.linalg.norm(states[:, 1:end:2], axis=1), 0.95))
+    along = states[:, 0:end:2] @ before.axes.T
+    along = along.clip(*np.quantile(along, [0.05, 0.95], axis=0))
     least = 10 * sigma if record.in_orbit else LEAST_SPREAD * record.radius
     spread = (MARGIN * along.std(axis=0)).clip(least)
-    return Area(along.mean(axis=0) @ before.axes, spread, before.axes)
+    return attrs.evolve(before, centre=along.mean(axis=0) @ before.axes, spread=spread, speed=speed)
 
 
-def first_fixes(
-    record: Record, sigma: float, near: Array | None, count: int, source: str
-) -> list[Gaussian]:
-    found = fixes(record.sensor(sigma), record.readings, near=near)
-    if first := [fix for _, fix in itertools.islice(found, count)]:
-        return first
+def first_fix(record: Record, sigma: float, near: Array | None, source: str) -> Gaussian:
+    for _, fix in itertools.islice(fixes(record.sensor(sigma), record.readings, near=near), 1):
+        return fix
     cause = f"the readings never reach enough anchors to fix a position in {record.dims}-D"
     remedy = f"Add anchors, or in 3-D give the height with {option('height', 'Z')}"
     if record.kind in ("toa", "pseudorange"):
         remedy += ". Readings that belong together need one time stamp, and each tag its own log"
     raise refusal(source, None, cause, remedy)
-
-
-def settle_geometry(
-    record: Record, sigma: float, near: Array | None, source: str, notes: list[str]
-) -> tuple[Record, Array | None, Gaussian]:
-    """Choose between mirror images. Returns the record to use, a hint for fixes, and the first."""
-    if near is None and record.readings.anchors is None and len(record.anchors) >= record.dims:
-        record, near = _settle_plane(record, sigma, source, notes)
-    try:
-        return record, near, first_fixes(record, sigma, near, 1, source)[0]
-    except AmbiguousFixError:
-        notes.append(AMBIGUOUS)
-    near = record.places.mean(axis=0)
-    return record, near, first_fixes(record, sigma, near, 1, source)[0]
-
-
-def _settle_plane(
-    record: Record, sigma: float, source: str, notes: list[str]
-) -> tuple[Record, Array | None]:
-    """Deal with anchors in one plane, whose two sides no reading can tell apart."""
-    anchors, normal = record.anchors, flat_normal(record.places)
-    if normal is None:
-        return record, None
-    if record.dims == 2 or abs(normal[2]) < 0.95 or flat_normal(anchors[:, :2]) is not None:
-        shape = "line" if record.dims == 2 else "plane"
-        cause = f"the anchors lie in one {shape}, so the readings fit both sides of it equally"
-        point = option("near", "X,Y,Z"[: 2 * record.dims - 1])
-        raise refusal(source, None, cause, f"Give any point on the right side with {point}")
-    level = float(anchors[:, 2].mean())
-    side = 1 if level < FLOOR else -1
-    hint = anchors.mean(axis=0) + np.array([0, 0, side * 0.2 * np.ptp(anchors, axis=0).max()])
-    found = first_fixes(record, sigma, hint, 5, source)
-    flat = f"The anchors lie in one plane, at z = {level:.3g} m,"
-    if np.median([abs(fix.mean[2] - level) > 3 * fix.std[2] for fix in found]):
-        notes.append(
-            f"{flat} so its two sides look alike; the target was assumed to be "
-            f"{'above' if side > 0 else 'below'}. x and y do not depend on that. "
-            "--near (near=) chooses the side, and --height (height=) fixes z."
-        )
-        return record, hint
-    notes.append(
-        f"{flat} and the readings do not show the target's height, so it was {IN_PLANE}. "
-        "--height (height=) gives the true one."
-    )
-    return attrs.evolve(record, height=level), None

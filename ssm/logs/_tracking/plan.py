@@ -1,7 +1,6 @@
 """Deciding how to track a log: the user's settings checked, and the rest inferred."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import attrs
@@ -9,34 +8,45 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssm import Gaussian
+from ssm.core.errors import refusal
 from ssm.core.support.checks import Array, as_number, as_vector
 from ssm.logs._log import Log
 from ssm.logs._progress import progress_bar
 from ssm.logs._tracking import repairs
-from ssm.logs._tracking.epochs import Epochs, Index, group, infer_epoch
-from ssm.logs._tracking.excerpts import excerpt, scatter
-from ssm.logs._tracking.geometry import first_area, settle_geometry
-from ssm.logs._tracking.model import Levels, Model
+from ssm.logs._tracking.clock_steps import ClockSteps, without_steps
+from ssm.logs._tracking.diagnostics import Code, Diagnostic
+from ssm.logs._tracking.epochs import Epochs, group, infer_epoch
+from ssm.logs._tracking.fitting import Fitted, first_guess, fit, started, thinned
+from ssm.logs._tracking.geometry import Mirror, first_area, first_fix
+from ssm.logs._tracking.problem import Problem
 from ssm.logs._tracking.record import Record, record_of
 from ssm.logs._tracking.stale import Stale, stale_rows
-from ssm.logs._tracking.tuning import start_of, tuned
-from ssm.study import Calibration
+from ssm.logs._wording import option, point
+from ssm.sensors import AmbiguousFixError
+
+MATTERS = 5.0
+"""The side of an array is asked for if it moves x and y by this many deviations of a reading."""
 
 
 class Plan(NamedTuple):
-    """All that tracking a log needs, but for the update."""
+    """A log's problem and its prior, and how the problem's record lies in the log's rows."""
 
     log: Log
     epochs: Epochs
     stale: Stale
-    model: Model
-    calibration: Calibration | None
+    clock_steps: Array
+    """For each epoch: the metres that were taken out of its readings."""
+    problem: Problem
     prior: Gaussian
     epoch: float
-    height: float | None
-    """The one that the user gave."""
     suspects: tuple[str, ...]
-    notes: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
+
+    def says(self, code: Code) -> bool:
+        return any(each.code is code for each in self.diagnostics)
+
+    def saying(self, *more: Diagnostic) -> "Plan":
+        return self._replace(diagnostics=(*self.diagnostics, *more))
 
 
 def plan_for(
@@ -47,49 +57,52 @@ def plan_for(
     calibrate: bool = True,
     progress: bool = False,
     survey: bool = True,
-    skip: float = 0.0,
     tick: Callable[[], object] | None = None,
     **settings: float | None,
 ) -> Plan:
     """`settings` may give the sigma, accel and epoch.
 
     Gross mistakes are looked for only with `survey`. `tick` is called before each trial.
-    Nothing is inferred from the first `skip` seconds.
     """
     if not isinstance(log, Log):
         raise TypeError(f"log must be a Log, from read_log, not {type(log).__name__}")
     given = checked(**settings)
     epoch = given.pop("epoch") if "epoch" in given else infer_epoch(log)
     epochs = group(log, epoch)
-    stale = stale_rows(log, epochs.channel)
-    record, notes = record_of(log, epochs, stale.unused, "sigma" not in given), list(stale.notes)
+    stale, clock = stale_rows(log, epochs.channel), ClockSteps()
+    typical = None if log.sigmas is None or "sigma" in given else float(np.median(log.sigmas))
+    record, said = record_of(log, epochs, stale.unused, typical), [*stale.diagnostics]
+    record = without_steps(record, steps := clock.totals(record))
+    if clock.times:
+        said.append(Code.CLOCK_STEPS(count=len(clock.times), first=log.clock.stamps(clock.times[0])[0]))
     height = None if height is None else as_number(height, "height")
     if height is not None and (record.dims < 3 or record.in_orbit):
         raise ValueError("height needs anchors with a z column, in a local frame; leave it out")
     record = attrs.evolve(record, height=height)
-    later = record.rows(record.times >= record.times[0] + skip) if skip else record
-    hint, (part, used) = _hint(near, record), excerpt(later)
-    suspects: tuple[str, ...] = ()
-    levels = _first_guess(part)
-    if survey and (mistake := repairs.find_mistake(part, levels.sigma)):
-        notes.append(repairs.warning(log, mistake, used, calibrate))
-        suspects = repairs.suspects(log, mistake, used)
+    hint, noise, suspects = _hint(near, record), first_guess(record), tuple[str, ...]()
+    if survey and (found := repairs.find_mistake(thinned(record), noise.sigma)):
+        said.append(repairs.warning(log, *found, calibrate))
+        suspects = repairs.suspects(log, *found)
         if calibrate:
-            record = repairs.repaired(record, mistake, used)
-            part = repairs.repaired(part, mistake, np.arange(len(used)))
-    record, hint, fix = settle_geometry(record, levels.sigma, hint, log.source, notes)
-    part = attrs.evolve(part, height=record.height)
+            record = repairs.repaired(record, *found)
+            noise = first_guess(record)
+    mirror = Mirror.of(record, noise.sigma / abs(record.scale), hint)
+    start, ambiguous = mirror.in_front(record) if mirror and hint is None else hint, False
+    try:
+        fix = first_fix(record, noise.sigma, start, log.source)
+    except AmbiguousFixError:
+        said.append(Code.AMBIGUOUS_START())
+        hint, ambiguous = record.places.mean(axis=0), True
+        fix = first_fix(record, noise.sigma, hint, log.source)
+    if mirror and hint is None and not mirror.level and mirror.thickness < noise.sigma:
+        raise _no_side(record, log.source)
+    first = Problem(record=record, area=first_area(record, fix, mirror), noise=noise)
     with progress_bar("Inferring the noise", "trials", progress) as bar:
-        first = Model(part, first_area(part, fix), levels)
-        tuner = tuned(first, hint, calibrate, tick or bar.update)
-        tuner.model = _settled(tuner.model, given)
-        tuner.calibrate()
-    model = attrs.evolve(tuner.model, record=record)
-    calibration = tuner.calibration and for_all(tuner.calibration, used, len(record.anchors))
-    prior = start_of(model, hint, calibration)
-    return Plan(
-        log, epochs, stale, model, calibration, prior, epoch, height, suspects, tuple(notes)
-    )
+        fitted = fit(first, hint, ambiguous, calibrate, tick or bar.update)
+    said += _on_the_side(fitted, asked=near is not None)
+    problem = _settled(fitted.problem, given)
+    problem, prior = started(problem, hint, ambiguous)
+    return Plan(log, epochs, stale, steps, problem, prior, epoch, suspects, tuple(said))
 
 
 def checked(**settings: float | None) -> dict[str, float]:
@@ -109,30 +122,39 @@ def _hint(near: ArrayLike | None, record: Record) -> Array | None:
     return None if hint is None else hint[: record.dims]
 
 
-def _first_guess(part: Record) -> Levels:
-    """Return levels loose enough that any target is followed."""
-    sigma = 5.0 if part.in_orbit else 0.01 * part.radius
-    sigma = min(scatter(part) or sigma, 0.05 * part.radius)
-    steps = np.diff(part.times)
-    step = float(np.median(steps[steps > 0])) if steps.any() else 1.0
-    return Levels(
-        sigma=sigma, accel=min(sigma**2 / step**3, 100.0 if part.in_orbit else 2500 * sigma**2)
-    )
+def _no_side(record: Record, source: str) -> Exception:
+    shape = "line" if record.dims == 2 else "plane"
+    cause = f"the anchors lie in one {shape}, so the readings fit both sides of it equally"
+    flag = option("near", "X,Y,Z"[: 2 * record.dims - 1])
+    return refusal(source, None, cause, f"Give any point on the right side with {flag}")
 
 
-def _settled(model: Model, given: dict[str, float]) -> Model:
-    """Take the user's sigma and accel, or else round those inferred to what the summary shows."""
-    levels = model.levels
-    sigma, accel = (float(f"{level:.3g}") for level in (levels.deviation, levels.accel))
-    return model.at(
-        sigma=given.get("sigma", sigma) / math.hypot(1, levels.slow, levels.shared),
-        accel=given.get("accel", accel),
-        climb=levels.climb if given.get("accel", accel) == accel else 1.0,
-    )
+def _on_the_side(fitted: Fitted, asked: bool) -> Iterator[Diagnostic]:
+    """Name the side that the track keeps to, and ask if it is open and x and y depend on it."""
+    problem, positions = fitted.problem, fitted.positions
+    if (mirror := problem.area.mirror) is None:
+        return
+    shape, settled = "line" if problem.record.dims == 2 else "plane", fitted.side_is_known
+    shift = float(np.median(np.linalg.norm((mirror.images(positions) - positions)[:, :2], axis=1)))
+    matters = shift * abs(problem.record.scale) > MATTERS * problem.noise.deviation
+    if matters and not (asked or settled):
+        yield Code.SIDE_MATTERS(shape=shape, point=point(problem.area.centre), shift=shift)
+    elif mirror.level and not asked:
+        side, how = "above" if mirror.normal[2] > 0 else "below", "found" if settled else "assumed"
+        yield Code.SIDE(side, how=how, level=mirror.centre[2], shift=shift)
+    if mirror.crossing > 0.05:
+        yield Code.MAY_CROSS(shape=shape)
 
 
-def for_all(calibration: Calibration, used: Index, count: int) -> Calibration:
-    """Give the anchors that the excerpt lacks no offset of their own."""
-    offsets, cov, places = np.zeros(count), np.zeros((count + 2,) * 2), np.r_[0, 1, used + 2]
-    offsets[used], cov[np.ix_(places, places)] = calibration.offsets, calibration.cov
-    return attrs.evolve(calibration, offsets=offsets, cov=cov)
+def _settled(problem: Problem, given: dict[str, float]) -> Problem:
+    """Take the user's sigma and accel, or else round those inferred to what the summary shows.
+
+    An accel that is not the inferred one is the user's own model, and holds throughout.
+    """
+    noise = problem.noise
+    sigma, accel = (float(f"{level:.3g}") for level in (noise.deviation, noise.accel))
+    factor = given.get("sigma", sigma) / noise.deviation
+    sizes = {name: factor * getattr(noise, name) for name in ("sigma", "slow", "shared")}
+    if given.get("accel", accel) == accel:
+        return problem.at(accel=accel, **sizes)
+    return problem.at(accel=given["accel"], climb=1.0, agile=0.0, **sizes)

@@ -3,24 +3,55 @@
 import attrs
 import numpy as np
 
+from ssm import SparseReadings
 from ssm.logs._log import Log
+from ssm.logs._tracking.diagnostics import Code, Diagnostic
 from ssm.logs._tracking.epochs import Index
-from ssm.logs._tracking.excerpts import snapshots
 from ssm.logs._tracking.record import Record
-from ssm.logs._wording import WARNING, option, shown
+from ssm.logs._wording import option, point, shown
 from ssm.sensors import Mistake, check_survey
 
+SNAPSHOTS, MOST_ANCHORS = 120, 24
+"""The survey is checked on this many epochs, and for this many of the anchors most heard."""
 _UNITS = {"mm": 1000.0, "cm": 100.0, "ft": 1 / 0.3048, "in": 1 / 0.0254}
 
 
-def find_mistake(part: Record, sigma: float) -> Mistake | None:
-    if part.kind == "pseudorange":
+def find_mistake(record: Record, sigma: float) -> tuple[Mistake, Index] | None:
+    """Return the mistake, if there is one, and which of the record's anchors its sensor has."""
+    if record.kind == "pseudorange":
         return None
-    return check_survey(part.sensor(sigma), snapshots(part))
+    heard = record.heard()
+    used = np.sort(np.argsort(-heard, kind="stable")[: min(np.count_nonzero(heard), MOST_ANCHORS)])
+    part = record.among(used)
+    if np.isnan(part.readings.values).all():
+        return None
+    mistake = check_survey(part.sensor(sigma), _snapshots(part))
+    return (mistake, used) if mistake else None
+
+
+def _snapshots(record: Record) -> SparseReadings:
+    """Return readings from all along the record, with each channel brought to the row's time."""
+    rows = np.unique(np.linspace(0, len(record.times) - 1, SNAPSHOTS).astype(int))
+    if record.kind == "toa":
+        return record.readings[rows]
+    row, slot = record.by_channel()
+    times, values = record.times[row], record.readings.values[row, slot]
+    channels = record.readings.channels[row, slot]
+    moments, heard = record.times[rows], np.unique(channels)
+    table = np.full((len(rows), max(len(heard), 1)), np.nan)
+    for column, channel in enumerate(heard):
+        own, read = times[channels == channel], values[channels == channel]
+        after = np.searchsorted(own, moments).clip(0, len(own) - 1)
+        gap = own[after] - own[(after - 1).clip(0)]
+        close = (own[after] == moments) | (
+            (own[after] > moments) & (after > 0) & (gap <= 2.5 * np.median(gap))
+        )
+        table[close, column] = np.interp(moments[close], own, read)
+    slots = np.argsort(np.isnan(table), axis=1, kind="stable")[:, : 2 * MOST_ANCHORS]
+    return SparseReadings(np.take_along_axis(table, slots, 1), np.append(heard, 0)[slots])
 
 
 def repaired(record: Record, mistake: Mistake, used: Index) -> Record:
-    """`used` says which of the record's anchors the mistake's sensor has."""
     anchors, sensor = record.anchors.copy(), mistake.sensor
     anchors[used] = sensor.anchors
     return attrs.evolve(
@@ -32,7 +63,7 @@ def suspects(log: Log, mistake: Mistake, used: Index) -> tuple[str, ...]:
     return tuple(dict.fromkeys(log.names[used[j]] for group in mistake.anchors for j in group))
 
 
-def warning(log: Log, mistake: Mistake, used: Index, mended: bool) -> str:
+def warning(log: Log, mistake: Mistake, used: Index, mended: bool) -> Diagnostic:
     """Name the mistake, what to do about it, and what the track assumes."""
     assert log.positions is not None
     sensor, groups = mistake.sensor, [[log.names[used[j]] for j in g] for g in mistake.anchors]
@@ -57,18 +88,12 @@ def warning(log: Log, mistake: Mistake, used: Index, mended: bool) -> str:
         anchor = mistake.anchors[0][0]
         said, seen = log.positions[used[anchor]], sensor.anchors[anchor]
         cause = (
-            f"anchor {shown(groups[0][0])} seems to be at {_point(seen)}, "
-            f"{np.linalg.norm(seen - said):.2f} m from its surveyed {_point(said)}"
+            f"anchor {shown(groups[0][0])} seems to be at {point(seen)}, "
+            f"{np.linalg.norm(seen - said):.2f} m from its surveyed {point(said)}"
         )
         remedy = "Measure it again, and correct the file of --anchors"
-    if mended and mistake.kind == "misplaced":
-        return f"{WARNING}{cause}. The track takes it to be there. {remedy}."
-    guess = ". That was corrected for, but only as a guess" * mended
-    return f"{WARNING}this track may be far off: {cause}{guess}. {remedy}."
-
-
-def _point(point: np.ndarray) -> str:
-    return f"({', '.join(f'{value + 0.0:.2f}' for value in point.round(2))})"
+    code = Code.ANCHOR_MOVED if mistake.kind == "misplaced" else Code.MISTAKE_MENDED
+    return (code if mended else Code.MISTAKE)(mistake.kind, cause=cause, remedy=remedy)
 
 
 def _unit_flag(scale: float) -> str:

@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from ssm.core.support.checks import Array
 from ssm.logs._log import Log
+from ssm.logs._tracking.diagnostics import Code, Diagnostic
 from ssm.logs._tracking.epochs import Index
-from ssm.logs._wording import WARNING, listed
+from ssm.logs._wording import listed
 
 FINE = 3.0
 """Readings that usually change by this many steps of their resolution repeat by chance at most an
@@ -21,7 +22,7 @@ class Stale(NamedTuple):
     unused: NDArray[np.bool_]
     broken: NDArray[np.bool_]
     """The unused rows that count as faults."""
-    notes: list[str]
+    diagnostics: list[Diagnostic]
 
 
 def stale_rows(log: Log, channel: Index) -> Stale:
@@ -31,10 +32,7 @@ def stale_rows(log: Log, channel: Index) -> Stale:
         held[order], frozen[order] = _repeats(log.values[order], channel[order])
     notes = []
     if (held & ~frozen).any():
-        notes.append(
-            f"{(held & ~frozen).mean():.0%} of the rows only repeat their anchor's last value, and "
-            "were not used again."
-        )
+        notes.append(Code.REPEATS(share=(held & ~frozen).mean()))
     if frozen.any():
         notes.append(_frozen_warning(log, frozen))
     broken = frozen
@@ -65,14 +63,11 @@ def _changes(values: Array, channel: Index) -> tuple[NDArray[np.bool_], Array]:
     return np.append(False, same & (changes == 0)), np.abs(changes[moved])
 
 
-def _frozen_warning(log: Log, frozen: NDArray[np.bool_]) -> str:
+def _frozen_warning(log: Log, frozen: NDArray[np.bool_]) -> Diagnostic:
     ends = [end for end in (log.anchor, log.reference) if end is not None]
     anchors = np.concatenate(ends)
     shares = np.bincount(anchors, np.tile(frozen, len(ends))) / np.bincount(anchors).clip(1)
     # A frozen anchor stops all its differences, and only some of each partner's.
     names = [log.names[j] for j in np.flatnonzero(shares > np.max(shares) * 0.75 * (len(ends) - 1))]
     first, last = log.clock.stamps(log.times[np.flatnonzero(frozen)[[0, -1]]])
-    return (
-        f"{WARNING}the readings of {listed(names)} froze on one value, between t = {first} and "
-        f"{last}; those {frozen.sum():,} rows were not used. Check the device and its logger."
-    )
+    return Code.FROZEN(listed(names), first=first, last=last, rows=frozen.sum())

@@ -11,6 +11,7 @@ from ssm.logs._log import Log
 from ssm.logs._read import Readable
 from ssm.logs._tracking.follow import biases_of, follow
 from ssm.logs._tracking.plan import Plan, plan_for
+from ssm.logs._tracking.problem import Options
 from ssm.logs._tracking.result import LogTrack
 
 
@@ -79,8 +80,8 @@ def track_log(
     plan = plan_for(
         log, height=height, near=near, calibrate=calibrate, progress=progress, **settings
     )
-    running: dict[str, Any] = {"smooth": smooth, "recover": recover, "progress": progress}
-    return carry_out(plan, files, update=update, biases=slow, step=step, **running)
+    options = Options(update, recover, slow)
+    return carry_out(plan, files, options, smooth=smooth, step=step, progress=progress)
 
 
 def aiding(
@@ -101,9 +102,9 @@ def aiding(
     return files
 
 
-def carry_out(plan: Plan, files: list[Imu | Odometry], **settings: Any) -> LogTrack:
+def carry_out(plan: Plan, files: list[Imu | Odometry], options: Options, **how: Any) -> LogTrack:
     if not files:
-        return follow(plan, **settings)
+        return follow(plan, options, **how)
     from ssm.logs._navigation.navigate import navigate  # SciPy's rotations are slow to import.
 
-    return navigate(plan, files, **settings)
+    return navigate(plan, files, options, **how)

@@ -1,4 +1,4 @@
-"""Cutting and joining the small logs of one tag."""
+"""Cutting and joining the logs of one tag."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ssm.logs._log import Log
 
 _COLUMNS = ("times", "anchor", "reference", "values", "sigmas", "transmitters", "lines")
+_COLUMNS += ("cn0", "systems")
 
 
 def _present(log: Log) -> list[str]:
@@ -29,13 +30,3 @@ def joined(logs: Sequence[Log]) -> Log:
         name: np.concatenate([getattr(log, name) for log in logs]) for name in _present(logs[-1])
     }
     return attrs.evolve(logs[-1], **columns)
-
-
-def heard_in(log: Log) -> tuple[Log, NDArray[np.intp]]:
-    """Return the log without the anchors that it never hears, and which are left."""
-    ends = {name: getattr(log, name) for name in ("anchor", "reference") if name in _present(log)}
-    heard = np.unique(np.concatenate(list(ends.values())))
-    numbered: dict[str, Any] = {name: np.searchsorted(heard, end) for name, end in ends.items()}
-    positions = None if log.positions is None else log.positions[heard]
-    names = tuple(log.names[j] for j in heard)
-    return attrs.evolve(log, names=names, positions=positions, **numbered), heard
