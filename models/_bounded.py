@@ -129,7 +129,7 @@ class BoundedMotion(BuiltInDynamics):
         check_axes(self.axes, dims)
         if self.wall is not None and (len(self.wall) != dims + 1 or not self.wall[:-1].any()):
             raise ValueError(
-                f"wall must be a normal of {dims} numbers, not all 0, and then one more: {self.wall}"
+                f"wall must be a normal of {dims} numbers, not all 0, and one more: {self.wall}"
             )
 
     @property

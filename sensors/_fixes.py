@@ -17,6 +17,8 @@ from ._fix import AmbiguousFixError, first_fix
 
 MOST_AMBIGUOUS = 8
 """After this many rounds that each fit several positions, the geometry is to blame."""
+AMPLE = 64
+"""A round ends with this many channels. More would add little but time, and the target's motion."""
 
 
 def fixes(
@@ -63,7 +65,7 @@ def _rounds(
         repeats |= not np.isnan(reading[channels]).all()
         reading[channels] = values[present]
         count = np.count_nonzero(~np.isnan(reading))
-        complete = alone or repeats or count == len(reading) or row + 1 == len(readings)
+        complete = alone or repeats or count >= min(len(reading), AMPLE) or row + 1 == len(readings)
         if complete and count >= unknowns:
             if readings.anchors is None:
                 yield row, sensor, reading

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ssm.core.sensor import SensorModel
 from ssm.core.sparse import SparseReadings, as_sparse
+from ssm.core.support.checks import Array
 from ssm.core.support.values import Value
 
 from ._ranging import Range
@@ -19,7 +20,8 @@ from ._tdoa import TDOA
 DECISIVE = 1.0
 """The cost that a repair must save in each reading: that of one channel 2.6 deviations off."""
 CHANCE = 3.0
-"""What a repair may gain over an offset, in all the readings together, and mean nothing."""
+"""What a repair may gain over an offset, in all the readings together, and mean nothing; or this
+many standard errors, if that is more."""
 LEAST_READINGS, SUSPECTS = 20, 8
 GROSS = 0.15
 """A scale, or an offset as a share of the array, beyond this is a mistake and not a calibration."""
@@ -96,7 +98,7 @@ def check_survey(sensor: SensorModel, readings: ArrayLike | SparseReadings) -> M
         # A target at rest lets a wild repair explain a small misfit.
         or (_deviation(shots, repairs[usual].solution) < slight and not pinned)
         # An anchor that is moved can mimic one that is blocked.
-        or costs[first] > costs[rivals].min() - CHANCE / len(gains)
+        or not _beats(each[first], each[rivals[costs[rivals].argmin()]])
     ):
         return None
     equals = [
@@ -114,6 +116,12 @@ def check_survey(sensor: SensorModel, readings: ArrayLike | SparseReadings) -> M
             return None
     layout: Any = best.solution.layout._asdict()
     return Mistake(kind=kind, anchors=tuple(equals), sensor=attrs.evolve(sensor, **layout))
+
+
+def _beats(costs: Array, rival: Array) -> bool:
+    """Whether the readings' costs are lower by more than chance."""
+    gains = rival - costs
+    return bool(gains.sum() > CHANCE * max(1.0, gains.std() * np.sqrt(len(gains))))
 
 
 def _snapshots(sensor: Range | TDOA, readings: SparseReadings) -> Snapshots:

@@ -214,12 +214,13 @@ class Assembly:
         sources = (
             pairing.sources if own else pair(tracker, tracker.sensor, self.context.size).sources
         )
-        effects, rates = slow_effects(tracker.slow_errors, sources)
+        effects, rates, grows = slow_effects(tracker.slow_errors, sources)
         if not len(rates):
             return []
         effects = effects if own else np.zeros((len(pairing.covariance) + 1, len(rates)))
+        usual, width = np.diagonal(pairing.covariance), self.context.width
         every = [
-            new_sensitivity(motion.moving, self.forecast, effects, rates, self.context.width)
+            new_sensitivity(motion.moving, self.forecast, effects, rates, grows, usual, width)
             for motion in self.motions
         ]
         for sensitivity in every[1:]:

@@ -31,12 +31,14 @@ def as_slow_errors(value: SlowErrors | Sequence[SlowErrors]) -> tuple[SlowErrors
     return tuple(parts)
 
 
-def slow_effects(errors: Sequence[SlowErrors], sources: Array) -> tuple[Array, Array]:
-    """Return what each unit error adds to each channel and, last, to the scale; and their rates."""
+def slow_effects(errors: Sequence[SlowErrors], sources: Array) -> tuple[Array, Array, Array]:
+    """Return what each unit error adds to each channel and, last, to the scale; their rates; and 1
+    for those that are proportional."""
     parts = [loadings(part, sources.shape[1]) for part in errors]
     rows = np.vstack(parts)
-    rates = np.repeat([1 / part.lifetime for part in errors], [len(part) for part in parts])
-    return np.vstack([sources @ rows[:, :-1].T, rows[:, -1]]), rates
+    kinds = [(1 / part.lifetime, part.proportional) for part in errors]
+    rates, grows = np.repeat(kinds, [len(part) for part in parts], axis=0).T
+    return np.vstack([sources @ rows[:, :-1].T, rows[:, -1]]), rates, grows
 
 
 def stored(drift: Drift) -> Array:

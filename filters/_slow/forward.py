@@ -86,6 +86,9 @@ class Sensitivity(Struct):
     forecast: Forecast
     effects: Matrix
     scales: Matrix
+    grows: Matrix
+    usual: Matrix
+    """Which errors are proportional, and each channel's usual variance."""
     drift: Drift
     identity: Matrix
     kept: Matrix
@@ -103,7 +106,13 @@ class Sensitivity(Struct):
 
 
 def new_sensitivity(
-    moving: Transform, forecast: Forecast, effects: Array, rates: Array, width: int
+    moving: Transform,
+    forecast: Forecast,
+    effects: Array,
+    rates: Array,
+    grows: Array,
+    usual: Array,
+    width: int,
 ) -> Sensitivity:
     """`effects` has a column for each u, a row for each channel, and a last row for the scale."""
     size, count = len(moving.mean.vector), len(rates)
@@ -113,6 +122,8 @@ def new_sensitivity(
         forecast=forecast,
         effects=Matrix.of(effects[:-1]),
         scales=Matrix.of(effects[-1]),
+        grows=Matrix.of(grows),
+        usual=Matrix.of(usual),
         drift=new_drift(size, rates),
         identity=Matrix.of(np.eye(size)),
         kept=Matrix(size, size),
@@ -128,14 +139,21 @@ def new_sensitivity(
 
 @kernel
 def _load(sensitivity: Sensitivity, observation: Observation) -> None:
-    """Row i of L: the channel's effects, less the reference's, and E hᵢ times the scale's."""
+    """Row i of L: the channel's effects, less the reference's, and E hᵢ times the scale's.
+
+    Proportional ones are multiplied by √(Rᵢᵢ ÷ its usual value).
+    """
     effects, loadings, reference = sensitivity.effects, sensitivity.loadings, observation.reference
     for i in range(observation.channels.cols):
         predicted = observation.reading[i] - observation.joint.residual[i]
+        usual = sensitivity.usual[observation.channels[i]]
+        usual += sensitivity.usual[reference] if reference >= 0 else 0.0
+        growth = math.sqrt(observation.noise[i, i] / usual) - 1.0 if usual > 0.0 else 0.0
         for j in range(0, effects.cols, LANES):
             row = load(effects, observation.channels[i], j)
             if reference >= 0:
                 row -= load(effects, reference, j)
+            row = row + growth * load(sensitivity.grows, 0, j) * row
             store(loadings, i, j, row + predicted * load(sensitivity.scales, 0, j))
     loadings.rows = observation.channels.cols
 

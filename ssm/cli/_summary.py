@@ -63,6 +63,8 @@ def _corrections(track: "LogTrack") -> Iterator[str]:
         yield f"common offset {found.common:+.3f} +/- {found.common_std:.3f} m"
     if abs(found.scale - 1) > found.scale_std:
         yield f"scale {found.scale - 1:+.1%} +/- {found.scale_std:.1%}"
+    if found.height > 10 * track.sigma:
+        yield f"the anchors stand about {_metres(found.height)} above or below the target"
     each = zip(track.log.names, found.offsets, found.offset_stds, strict=True)
     for name, offset, std in sorted(each, key=lambda item: -abs(item[1]))[:WORST]:
         if abs(offset) > std:

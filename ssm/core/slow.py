@@ -27,10 +27,14 @@ class SlowErrors(Value):
     lifetime : float
         The seconds in which their correlation with the past falls to 1/e. By default they are
         constant, as a doubt about the calibration is.
+    proportional : bool
+        Whether they grow with a reading's own deviation, where that is not the sensor's usual one:
+        a weak signal has more multipath as well as more noise. `augment` takes the usual size.
     """
 
     cov: Array = attrs.field(converter=fields.variances_or_covariance)
     lifetime: float = attrs.field(default=math.inf, validator=within(0, ends="(]"))
+    proportional: bool = attrs.field(default=False, kw_only=True)
 
 
 def loadings(errors: SlowErrors, sources: int) -> Array:

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from ssm.logs._log import Log
 
-_COLUMNS = ("times", "anchor", "reference", "values", "sigmas", "transmitters", "lines")
-_COLUMNS += ("cn0", "systems")
+_COLUMNS = ("times", "anchor", "reference", "values", "lines")
+_OPTIONAL = ("sigmas", "transmitters", "cn0", "systems")
 
 
 def _present(log: Log) -> list[str]:
-    return [name for name in _COLUMNS if getattr(log, name) is not None]
+    return [name for name in _COLUMNS + _OPTIONAL if getattr(log, name) is not None]
 
 
 def rows_of(log: Log, rows: slice | NDArray[Any]) -> Log:

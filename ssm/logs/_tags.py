@@ -44,8 +44,7 @@ def track_tags(logs: Mapping[str, Log], **settings: Any) -> dict[str, LogTrack]:
     }
     imu, odometry = settings.pop("imu", None), settings.pop("odometry", None)
     files = {
-        tag: aiding(log, _own(imu, tag), _own(odometry, tag), biases)
-        for tag, log in logs.items()
+        tag: aiding(log, _own(imu, tag), _own(odometry, tag), biases) for tag, log in logs.items()
     }
     plans, errors = {}, {}
     for tag, log in logs.items():

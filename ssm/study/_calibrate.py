@@ -65,12 +65,18 @@ class Calibration(Value):
         sizes = [LASTING * math.sqrt(slow_variance), deviation, 3 * deviation]
         offsets = Constant(sizes, chances=CHANCES, mean=np.zeros(count), loadings=np.eye(count))
         priors = {"offsets": offsets}
+        # Hardware whose errors last is exact in nothing.
+        exact = (1 - slow_variance / deviation**2) ** 4 + 1e-6
         # Differences and clocks take up a common offset, and satellites have no scale to speak of.
         if isinstance(own, Range) and not own.common_offset:
             size = max(COMMON * _radius(own) * abs(own.scale), deviation)
-            priors["common"] = Constant([0.0, size], loadings=np.ones((count, 1)))
+            priors["common"] = Constant(
+                [0.0, size], chances=[exact, 1], loadings=np.ones((count, 1))
+            )
         if isinstance(own, Range | TDOA):
-            priors["scale"] = Constant(SCALES, chances=CHANCES, mean=1.0)
+            priors["scale"] = Constant(
+                SCALES, chances=np.multiply(CHANCES, [exact, 1, 1]), mean=1.0
+            )
         return priors
 
     @staticmethod

@@ -80,11 +80,10 @@ class Constants(Value):
         return attrs.evolve(self, values=_named(self.values, mean), cov=(cov + cov.T) / 2)
 
 
-def _named(like: Mapping[str, Any], vector: Array) -> dict[str, Any]:
+def _named(like: Mapping[str, Any], vector: NDArray[Any]) -> dict[str, Any]:
     parts = np.split(vector, np.cumsum([np.size(each) for each in like.values()])[:-1])
     return {
-        name: part if len(part) > 1 else part.item()
-        for name, part in zip(like, parts, strict=True)
+        name: part if len(part) > 1 else part.item() for name, part in zip(like, parts, strict=True)
     }
 
 
@@ -119,8 +118,12 @@ def estimate_constants(
     state could explain: there must be more channels than components that the sensor reads.
     Otherwise it keeps its prior. Delays and wild readings are allowed for.
     """
-    if not isinstance(constants, Mapping) or {type(each) for each in constants.values()} != {Constant}:
-        raise TypeError('constants must map names to Constants, like {"gain": Constant(0.1, mean=1)}')
+    if not isinstance(constants, Mapping) or {type(each) for each in constants.values()} != {
+        Constant
+    }:
+        raise TypeError(
+            'constants must map names to Constants, like {"gain": Constant(0.1, mean=1)}'
+        )
     if not 0 < as_number(reach, "reach") < np.inf:
         raise ValueError(f"reach must be a positive distance, not {reach}")
     means = {name: prior.mean for name, prior in constants.items()}
@@ -156,7 +159,9 @@ def estimate_constants(
 def _states_of(path: Track | ArrayLike, times: ArrayLike | None) -> tuple[Array, Array]:
     if not isinstance(path, Track):
         states = as_matrix(path, "path")
-        seconds = np.arange(len(states), dtype=float) if times is None else as_vector(times, "times")
+        seconds = (
+            np.arange(len(states), dtype=float) if times is None else as_vector(times, "times")
+        )
         if (np.diff(seconds) < 0).any():
             raise ValueError("times must never decrease")
         return states, seconds

@@ -14,6 +14,8 @@ from ssm.sensors import residuals
 Index = NDArray[np.intp]
 SECONDS, ROUNDS = 1.0, 2
 """A stretch lasts this long, or for this many readings of a channel if those take longer."""
+WIDEST = 40
+"""The most channels of a usual keyframe, unless one reading has more."""
 MOST, MOST_CELLS = 1000, 300_000
 """The most keyframes, and the most entries in all their covariance matrices."""
 STRAY = 4.0
@@ -48,7 +50,7 @@ def keyframes(
     What is averaged is the residual about a straight line through the stretch's states. So those
     need only be roughly right, and a filter's own noise does not hide the readings' errors.
     """
-    stretch = np.unique(np.floor((times - times[0]) / _span(readings, times)), return_inverse=True)[1]
+    stretch = _stretches(readings, times)
     moments, means, lines = _lines(stretch, times, states)
     width = readings.values.shape[1]
     chosen = np.bincount(stretch, np.isfinite(readings.values).any(axis=1)) > 0
@@ -80,12 +82,19 @@ def keyframes(
     return Keyframes(moments[chosen][heard], states, averaged, table(variance, 1), table(count, 1))
 
 
-def _span(readings: SparseReadings, times: Array) -> float:
+def _stretches(readings: SparseReadings, times: Array) -> Index:
+    """Return each row's stretch. They are halved while they hear too many channels."""
     row, slot = np.nonzero(~np.isnan(readings.values[:20_000]))
     order = np.argsort(channel := readings.channels[row, slot], kind="stable")
-    waits = np.diff(times[row[order]])[np.diff(channel[order]) == 0]
+    waits, since = np.diff(times[row[order]])[np.diff(channel[order]) == 0], times - times[0]
     # A little longer, so that even stamps do not lie on the edges.
-    return 1.001 * max(SECONDS, ROUNDS * float(np.median(waits)) if len(waits) else np.ptp(times))
+    span = 1.001 * max(SECONDS, ROUNDS * float(np.median(waits)) if len(waits) else since[-1])
+    for _ in range(20):
+        cells = np.unique(since[row] // span * (channel.max(initial=0) + 1) + channel)
+        if len(cells) <= max(WIDEST, readings.values.shape[1]) * len(np.unique(since[row] // span)):
+            break
+        span /= 2
+    return np.unique(since // span, return_inverse=True)[1]
 
 
 def _lines(stretch: Index, times: Array, states: Array) -> tuple[Array, Array, Array]:
@@ -115,4 +124,4 @@ def _averages(cell: Index, values: Array, variances: Array) -> tuple[Array, Arra
     medians = values[np.lexsort((values, cell))][np.cumsum(sizes) - sizes + (sizes - 1) // 2]
     kept = (values - medians[cell]) ** 2 <= STRAY**2 * variances
     counts, total = np.bincount(cell, kept), np.bincount(cell, kept / variances)
-    return np.bincount(cell, kept * values / variances) / total, counts / total, counts
+    return np.bincount(cell, kept * values / variances) / total, counts / total, 1.0 * counts

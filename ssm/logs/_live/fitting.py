@@ -39,7 +39,9 @@ def refit(log: Log, settings: dict[str, Any], options: Options) -> Fit:
     record, state, start, stepped = plan.problem.record, plan.prior, None, 0.0
     if (skipped := len(record.times) - WARM_UP) > 0:
         early = plan.problem.on(record.rows(slice(skipped)))
-        track = early.tracker(considers=False).run(state, early.readings(), times=early.record.times)
+        track = early.tracker(considers=False).run(
+            state, early.readings(), times=early.record.times
+        )
         state, start, stepped = track[-1].state, float(track.times[-1]), plan.clock_steps[skipped]
         log = rows_of(log, plan.epochs.epoch >= skipped)
     ready = Tracker(plan, options, state, start, stepped)

@@ -67,7 +67,11 @@ def track_live(
 
 
 def _tracks(
-    logs: Iterable[Log], settings: dict[str, Any], options: Options, step: int | None, report: Report
+    logs: Iterable[Log],
+    settings: dict[str, Any],
+    options: Options,
+    step: int | None,
+    report: Report,
 ) -> Generator[LogTrack, None, None]:
     stopping, tags = threading.Event(), dict[str | None, Tag]()
 

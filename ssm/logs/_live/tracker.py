@@ -9,7 +9,6 @@ from ssm import Gaussian, Measurement, SparseReadings, Step, Track
 from ssm.core.support.checks import Array
 from ssm.logs._grid import Grid, ticks
 from ssm.logs._log import Log
-from ssm.logs._tracking.clock_steps import ClockSteps, without_steps
 from ssm.logs._tracking.epochs import Epochs, group
 from ssm.logs._tracking.follow import results_of
 from ssm.logs._tracking.plan import Plan
@@ -17,6 +16,7 @@ from ssm.logs._tracking.problem import Options
 from ssm.logs._tracking.record import record_of, systems_of
 from ssm.logs._tracking.result import LogTrack
 from ssm.logs._tracking.stale import Stale
+from ssm.logs._tracking.steps import ClockSteps, without_steps
 
 
 class Tracker:
@@ -56,7 +56,7 @@ class Tracker:
         new = record_of(log, epochs, stale.unused, fitted.typical_sigma)
         record = attrs.evolve(fitted, times=new.times, readings=new.readings, cn0=new.cn0)
         steps = self._clock.totals(record)
-        problem = self._plan.problem.on(without_steps(record, steps))
+        problem = self._plan.problem.on(without_steps(record, steps, self._plan.offset_step))
         plan = self._plan._replace(
             log=log, epochs=epochs, stale=stale, clock_steps=steps, problem=problem
         )

@@ -54,7 +54,9 @@ def _movers(course: Course) -> dict[str, Callable[[float], Course]]:
         return attrs.evolve(course, aid=attrs.evolve(aid, lag=aid.lag + aid.LAG_STEP * steps))
 
     def sigma(steps: float) -> Course:
-        return course.at(sigma=noise.sigma * (factor := math.exp(SIGMA_STRIDE * steps)), leak=factor * noise.leak)
+        return course.at(
+            sigma=noise.sigma * (factor := math.exp(SIGMA_STRIDE * steps)), leak=factor * noise.leak
+        )
 
     def slow(steps: float) -> Course:
         """An unaided track follows some of the slow errors, and so hides them. A few

@@ -21,7 +21,9 @@ _CAUSES = (
 )
 
 
-def notes_on(file: Imu | Odometry, log: Log, course: Course, legs: list[Leg]) -> Iterator[Diagnostic]:
+def notes_on(
+    file: Imu | Odometry, log: Log, course: Course, legs: list[Leg]
+) -> Iterator[Diagnostic]:
     aid, times = course.aid, course.record.times
     assert aid is not None
     yield from map(Code.READ, file.notes)

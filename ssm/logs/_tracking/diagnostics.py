@@ -35,7 +35,8 @@ class Code(enum.Enum):
     MISTAKE = True, "this track may be far off: {cause}. {remedy}."
     MISTAKE_MENDED = (
         True,
-        "this track may be far off: {cause}. That was corrected for, but only as a guess. {remedy}.",
+        "this track may be far off: {cause}. That was corrected for, but only as a guess. "
+        "{remedy}.",
     )
     ANCHOR_MOVED = True, "{cause}. The track takes it to be there. {remedy}."
     LARGE_OFFSET = (
@@ -52,9 +53,9 @@ class Code(enum.Enum):
     )
     OFFSETS_CHANGED = (
         True,
-        "the anchors' offsets seem to change at about t = {time}, by {size:.2f} m or more. One "
-        "calibration cannot fit both parts, so the track may be off by as much. Track each part by "
-        "itself; and check whether an anchor was moved, restarted or added then.",
+        "the anchors' offsets seem to change at t = {time}, by up to {size:.2f} m. The jump was "
+        "taken out, but it is known only about as well as one reading. Check whether anchors were "
+        "moved, restarted or added then; tracking each part by itself may do better.",
     )
     POOLED = False, "The anchors' offsets were found from {count} tags together."
 
@@ -73,8 +74,8 @@ class Code(enum.Enum):
     )
     MAY_CROSS = (
         False,
-        "The target comes so near the anchors' {shape} that it may have crossed it. The track stays "
-        "on one side, and its standard deviations allow for the other.",
+        "The target comes so near the anchors' {shape} that it may have crossed it. The track "
+        "stays on one side, and its standard deviations allow for the other.",
     )
     AMBIGUOUS_START = (
         False,
@@ -143,8 +144,14 @@ class Code(enum.Enum):
         "{subject} disagrees with the readings and was set aside {when}. The track there is "
         "unaided, and has no attitude. {causes}.",
     )
-    AID_MISSING = True, "there is no {subject} {when}. The track there is unaided, and has no attitude."
-    AID_GAP = False, "There is no {subject} {when}. The track there is unaided, and has no attitude."
+    AID_MISSING = (
+        True,
+        "there is no {subject} {when}. The track there is unaided, and has no attitude.",
+    )
+    AID_GAP = (
+        False,
+        "There is no {subject} {when}. The track there is unaided, and has no attitude.",
+    )
     AID_RATES = (
         True,
         "the {subject}'s rates fit the readings only if they count {ways}, and were taken so.",
@@ -168,7 +175,10 @@ class Code(enum.Enum):
         True,
         "line {line} came {late:.2f} s late. Such rows count for the time of the row before them.",
     )
-    GONE_BAD = True, "at t = {time}, anchor {subject} has gone bad, and its readings are discounted."
+    GONE_BAD = (
+        True,
+        "at t = {time}, anchor {subject} has gone bad, and its readings are discounted.",
+    )
     SOUND_AGAIN = False, "At t = {time}, anchor {subject} is sound again."
     SILENT = True, "at t = {time}, anchor {subject} has fallen silent."
     HEARD_AGAIN = False, "At t = {time}, anchor {subject} is heard again."

@@ -24,8 +24,6 @@ MISFIT = 0.02
 FAR, SHORT_MISS, LONG_MISS = 0.1, 4, 40
 """A reading misses by far beyond this share of the array's span. Then come the numbers of rows
 among which most must do so: if the filter believed them, and otherwise."""
-BLOCKS = 24
-"""The residuals are compared among this many parts of the log."""
 DEEPEST, WORST_SATELLITE = -1000.0, 300.0
 """In metres: no receiver of satellites is lower, and no city's reflections are longer."""
 _LOCAL = "anchors' positions wrong or swapped (--anchors); a wrong unit (--unit); "
@@ -46,8 +44,6 @@ def doubts(track: LogTrack, plan: Plan, options: Options) -> Iterator[Diagnostic
     signs = _signs_in_orbit(track) if plan.problem.record.in_orbit else _signs(track, plan, always)
     if diverged := divergence(track, evidence_of(track), options):
         yield diverged
-    if not plan.problem.record.in_orbit:
-        yield from _changed_offsets(track, plan)
     if found := "; ".join(signs):
         yield Code.FAR_OFF(signs=found, causes=_CAUSES[log.kind])
     elif log.positions is not None:
@@ -75,57 +71,25 @@ def evidence_of(track: LogTrack) -> Array:
 def divergence(track: LogTrack, evidence: Array, options: Options) -> Diagnostic | None:
     """A track has run off if most readings miss it by far: for long, or though it believed them.
 
-    A fault in a shared reference makes every row miss, so the default update must also blame most
-    of the anchors.
+    The default update believes none such. A fault in a shared reference makes every row miss, so
+    that update must also blame most of the anchors.
     """
     log, (times, residuals, outliers, blamed) = track.log, evidence.T
     far = WORST_SATELLITE if log.positions is None else FAR * span_of(log.positions)
     missed = np.abs(residuals) > max(far, 10 * track.sigma)
     lost = np.zeros(len(missed), bool)
-    for rows, window in (
-        (missed & (outliers < 0.5), SHORT_MISS),
-        (missed & ((blamed > 0.5) | bool(options.update)), LONG_MISS),
-    ):
+    signs = [(missed & (outliers < 0.5), SHORT_MISS), (missed, LONG_MISS)]
+    for rows, window in signs if options.update else [(missed & (blamed > 0.5), LONG_MISS)]:
         totals = np.cumsum(np.r_[0, rows], dtype=np.int32)
-        lost[window - 1 :] |= rows[window - 1 :] & (4 * (totals[window:] - totals[:-window]) >= 3 * window)
+        lost[window - 1 :] |= rows[window - 1 :] & (
+            4 * (totals[window:] - totals[:-window]) >= 3 * window
+        )
     if not lost.any():
         return None
     first, last = log.clock.stamps(times[lost][[0, -1]])
     remedy = " The default, --update mixture, may hold it." * bool(options.update)
     size = float(np.quantile(np.abs(residuals[lost]).clip(max=1e15), 0.9))
     return Code.DIVERGED(first=first, last=last, misfit=size, remedy=remedy)
-
-
-def _changed_offsets(track: LogTrack, plan: Plan) -> Iterator[Diagnostic]:
-    """Look for one time that parts the residuals into two levels, in more than one anchor."""
-    log, count = track.log, len(track.log.names)
-    rows = np.flatnonzero(sampled(len(log.times)) & np.isfinite(track.residuals))
-    channels, channel = np.unique(plan.epochs.channel[rows], return_inverse=True)
-    if len(rows) < 5 * BLOCKS * len(channels):
-        return
-    cell = np.arange(len(rows)) * BLOCKS // len(rows) * len(channels) + channel
-    sizes = np.bincount(cell, minlength=BLOCKS * len(channels))
-    ordered = np.append(track.residuals[rows][np.lexsort((track.residuals[rows], cell))], 0.0)
-    levels = np.where(sizes > 2, ordered[np.cumsum(sizes) - sizes + sizes // 2], np.nan)
-    levels, pairs = levels.reshape(BLOCKS, -1), plan.epochs.pairs
-    usual = np.isfinite(levels[:2]).any(axis=0) & np.isfinite(levels[-2:]).any(axis=0)
-    if not (levels := levels[:, usual]).size:
-        return
-
-    def parted(split: int) -> tuple[float, Array]:
-        parts = np.split(levels, [split])
-        before, after = (np.nanmedian(part, axis=0) for part in parts)
-        return float(np.nansum(np.abs(np.vstack([parts[0] - before, parts[1] - after])))), after - before
-
-    split = min(range(2, BLOCKS - 1), key=lambda split: parted(split)[0])
-    (left, steps), whole = parted(split), np.nansum(np.abs(levels - np.nanmedian(levels, axis=0)))
-    ends = channels[usual, None] if pairs is None else pairs[channels[usual]]
-    # One anchor that is blocked from then on is a fault like any other.
-    others = [steps[(ends != anchor).all(axis=1)] for anchor in range(count)]
-    size = min(float(np.abs(each).max(initial=0.0)) for each in others)
-    if left < whole / 2 and size > plan.problem.noise.sigma:
-        time = log.clock.stamps(log.times[rows[split * len(rows) // BLOCKS]])[0]
-        yield Code.OFFSETS_CHANGED(time=time, size=float(np.abs(steps).max()))
 
 
 def _large_offset(track: LogTrack, limit: float, spare: int) -> Iterator[Diagnostic]:
@@ -170,7 +134,11 @@ def _signs(track: LogTrack, plan: Plan, always: list[str]) -> Iterator[str]:
     if log.positions is None or len(rows) < STRETCH:
         return
     # An inferred sigma grows to cover any misfit, so judge by the array and by the fast noise.
-    residuals = track.residuals[rows] / abs(plan.problem.record.scale)
+    residuals, record = track.residuals[rows] / abs(plan.problem.record.scale), plan.problem.record
+    if weighting := plan.problem.noise.weighting:  # Far readings may be known to be poor.
+        residuals /= weighting.factors(record)[
+            plan.epochs.epoch[rows], plan.epochs.slot[rows]
+        ].clip(1)
     misfit, span = np.quantile(np.abs(residuals), 0.75), span_of(log.positions)
     noise = np.quantile(np.abs(np.diff(residuals)), 0.75) / np.sqrt(2)
     if misfit > 0.1 * span or misfit > max(MISFIT * span, 3 * noise):

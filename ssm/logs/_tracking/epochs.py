@@ -30,7 +30,7 @@ class Epochs(NamedTuple):
     pairs: Index | None
     """For differences: each channel's anchor and reference."""
     cycle: float
-    """The usual seconds between two readings of a channel."""
+    """The usual seconds between two readings of an anchor."""
 
     def spread(self, values: NDArray[Any], empty: float) -> NDArray[Any]:
         """Lay out one value, or vector, for each row as (epochs, slots), flattening vectors."""
@@ -76,8 +76,8 @@ def group(log: Log, length: float) -> Epochs:
     times, count = log.times, len(log.times)
     channel, pairs = _channels(log)
     ends = _next_of_channel(channel)
-    again = np.flatnonzero(ends[:100_000] < count)
-    waits = times[ends[again]] - times[again]
+    again = _next_of_channel(log.anchor[:100_000])
+    waits = (times[again.clip(max=len(again) - 1)] - times[: len(again)])[again < len(again)]
     cycle = float(np.median(waits[waits > 0])) if waits.any() else 1.0
     pauses = np.flatnonzero(np.diff(times) > length / 2)
     ends[pauses] = pauses + 1

@@ -6,7 +6,6 @@ noise. Little is kept or dropped by a test: each is a mean, or the top of a like
 
 import functools
 import math
-import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,16 +19,17 @@ from ssm.logs._tracking.line_search import line_search
 from ssm.logs._tracking.problem import CLOCK, MANOEUVRE, NoiseLevels, Options, Problem
 from ssm.logs._tracking.record import Record, evenly
 from ssm.logs._tracking.scatter import least_sigma, scatter
+from ssm.logs._tracking.steps import OffsetStep, without_steps
 from ssm.logs._tracking.weighting import Weighting
 from ssm.sensors import AmbiguousFixError
 from ssm.study import Calibration, Constant, Constants, estimate_constants, find_start
-
-X = lambda n, d: float(os.environ.get(n, d))
 
 ROUNDS = 2
 RATE, PLENTY = 5.0, 2000
 """Beyond the second number of epochs, a round's filter takes only this many readings a second from
 each anchor. Faster ones share their slow errors, and add little to a rough path."""
+SCATTER_EPOCHS = 20_000
+"""The white noise is first guessed from this many, in the middle of the log."""
 TRIAL_READINGS = 6000
 """The motion's noise is fitted where the target moves most, on this many readings."""
 OPENING_SECONDS, OPENING_ROUNDS = 8.0, 40
@@ -43,6 +43,11 @@ of a higher accel. A target that shows more gets more."""
 SHARED, LIFETIME = 0.5, 5.0
 """The slow error that all ranges share, as a part of each one's own, since a position hides most of
 it from the fit; and the seconds that both last, or three rounds if those take longer."""
+HIDDEN = 1.3
+"""A slow error is this much larger than keyframes show: their means and positions hide the rest."""
+TRIAL_LEAK = 1.5
+"""While the motion is fitted, slow errors count as this much white noise, or following them would
+pass for motion."""
 HEIGHTS = (0.0, 0.03, 0.2)
 """The prior deviations of the anchors' squared height, in squared radii of the array."""
 SYSTEM_BIAS = 15.0
@@ -58,12 +63,17 @@ class Fitted(NamedTuple):
     """The path of the last round."""
     side_is_known: bool
     """Whether the readings show which side of the area's mirror that is on."""
+    step: OffsetStep | None
+    """It has been taken out of the problem's record."""
 
 
 def first_guess(record: Record) -> NoiseLevels:
     """Return levels loose enough that any target is followed."""
     radius = record.radius * abs(record.scale)
-    sigma = scatter(thinned(record)) or (5.0 if record.in_orbit else 0.01 * radius)
+    middle = max(len(record.times) - SCATTER_EPOCHS, 0) // 2
+    sigma = scatter(record.rows(slice(middle, middle + SCATTER_EPOCHS))) or (
+        5.0 if record.in_orbit else 0.01 * radius
+    )
     sigma = max(min(sigma, 0.05 * radius), least_sigma(record))
     agile = _agile(record, sigma)
     return NoiseLevels(sigma=sigma, accel=agile / 10, climb=CLIMB, agile=agile)
@@ -88,7 +98,10 @@ def started(problem: Problem, near: Array | None, ambiguous: bool) -> tuple[Prob
     If the first fix is `ambiguous`, and stays so for a while, the prior holds all its images.
     """
     noise, single = problem.noise, attrs.evolve(problem, images=1)
-    if problem.area.mirror or not (open_ := mirrored(problem.record, noise.accel, noise.deviation)).any():
+    if (
+        problem.area.mirror
+        or not (open_ := mirrored(problem.record, noise.accel, noise.deviation)).any()
+    ):
         return single, _best_start(single, near)
     prior = problem.before_any_reading() if ambiguous and open_[0] else _best_start(single, near)
     return attrs.evolve(problem, images=IMAGES), prior
@@ -116,26 +129,39 @@ def _best_start(problem: Problem, near: Array | None) -> Gaussian:
         return among(record)
 
 
-def fit(problem: Problem, near: Array | None, ambiguous: bool, calibrate: bool, tick: Callable[[], object]) -> Fitted:
+def fit(
+    problem: Problem,
+    near: Array | None,
+    ambiguous: bool,
+    calibrate: bool,
+    tick: Callable[[], object],
+) -> Fitted:
     """Improve a first guess. `tick` is called before each run."""
-    whole, part, side_is_known = problem.record, thinned(problem.record), False
+    whole, side_is_known = problem.record, False
+    step = OffsetStep.likeliest(whole) if calibrate else None
     ceiling, place = problem.noise.sigma, slice(0, 2 * whole.dims, 2)
     for turn in range(ROUNDS):
         tick()
-        problem, prior = started(problem, near, ambiguous)
-        problem, means = _with_white_noise(problem.on(part), prior, ceiling)
-        solve = functools.partial(_constants, problem.on(whole), calibrate, part.times)
-        found, mirror = solve(means), problem.area.mirror
+        problem, prior = started(problem.on(thinned(whole)), near, ambiguous)
+        problem, means = _with_white_noise(problem, prior, ceiling)
+        solve = functools.partial(_constants, problem, calibrate)
+        found, mirror = solve(whole, means), problem.area.mirror
+        if step and not turn:  # To take out a step that was none would spoil all that follows.
+            other = solve(mended := without_steps(whole, 0.0, step), means)
+            if other.misfit < found.misfit:
+                whole, found, problem = mended, other, problem.on(thinned(mended))
+            else:
+                step = None
         if mirror and near is None and not turn:
             images = means.copy()
             images[:, place] = mirror.images(means[:, place])
-            lead = (other := solve(images)).misfit - found.misfit
+            lead = (other := solve(whole, images)).misfit - found.misfit
             side_is_known = abs(lead) > DECISIVE
             if lead < -DECISIVE:
                 means, found, mirror = images, other, mirror._replace(normal=-mirror.normal)
         problem = _with_area(_with_constants(problem, found, calibrate), means, mirror)
         problem = _with_motion(problem, means, prior, tick).on(whole)
-    return Fitted(problem, means[:, place], side_is_known)
+    return Fitted(problem, means[:, place], side_is_known, step)
 
 
 def _with_white_noise(problem: Problem, prior: Gaussian, ceiling: float) -> tuple[Problem, Array]:
@@ -146,7 +172,11 @@ def _with_white_noise(problem: Problem, prior: Gaussian, ceiling: float) -> tupl
     record, tracker = problem.record, problem.tracker(considers=False)
     pieces = tracker.run_in_pieces(prior, problem.readings(), times=record.times)
     kept = [
-        (each.means.copy(), each.innovations.copy(), np.where(each.outliers < 0.5, each.surprises, np.nan))
+        (
+            each.means.copy(),
+            each.innovations.copy(),
+            np.where(each.outliers < 0.5, each.surprises, np.nan),
+        )
         for each in pieces
     ]
     means, innovations, surprises = map(np.concatenate, zip(*kept, strict=True))
@@ -170,10 +200,13 @@ def _priors(problem: Problem) -> dict[str, Constant]:
     return priors
 
 
-def _constants(problem: Problem, calibrate: bool, times: Array, states: Array) -> Constants:
-    """Without calibration, the offsets that there are count among the slow errors."""
-    record, noise = problem.record, problem.noise
-    build = functools.partial(record.sensor, noise.sigma, noise.pair)
+def _constants(problem: Problem, calibrate: bool, record: Record, states: Array) -> Constants:
+    """Solve for the whole `record`, about the states of the problem's thinned one.
+
+    Without calibration, the offsets that there are count among the slow errors.
+    """
+    times, noise, problem = problem.record.times, problem.noise, problem.on(record)
+    build = functools.partial(record.sensor, noise.sigma)
     return estimate_constants(
         build,
         _priors(problem) if calibrate else {"scale": Constant(1e-12, mean=1.0)},
@@ -185,7 +218,7 @@ def _constants(problem: Problem, calibrate: bool, times: Array, states: Array) -
 
 
 def _with_constants(problem: Problem, found: Constants, calibrate: bool) -> Problem:
-    record, slow = problem.record, X("SL",1.3)*math.sqrt(found.slow_variance)
+    record, slow = problem.record, HIDDEN * math.sqrt(found.slow_variance)
     shared, lifetime = SHARED * slow * (record.kind == "range"), max(LIFETIME, 3 * record.cycle)
     problem = problem.at(slow=slow, shared=shared, lifetime=lifetime)
     problem = problem.at(agile=_agile(record, problem.noise.deviation))
@@ -196,7 +229,9 @@ def _with_area(problem: Problem, states: Array, mirror: Mirror | None) -> Proble
     record, deviation = problem.record, problem.noise.deviation / abs(problem.record.scale)
     area = area_of(record, states, problem.area, deviation)
     if mirror := Mirror.of(record, deviation, mirror.in_front(record) if mirror else area.centre):
-        mirror = mirror.touched_by(states[:, : 2 * record.dims : 2], math.sqrt(record.radius * deviation / 2))
+        mirror = mirror.touched_by(
+            states[:, : 2 * record.dims : 2], math.sqrt(record.radius * deviation / 2)
+        )
     return attrs.evolve(problem, area=attrs.evolve(area, mirror=mirror))
 
 
@@ -208,9 +243,8 @@ def _with_motion(
     part, start = record.rows(rows), Gaussian(means[rows.start], np.diagonal(prior.cov))
 
     def density(trial: Problem) -> float:
-        """Slow errors count as noise here, or following them would pass for motion."""
         tick()
-        noise, trial = trial.noise, trial.on(part).at(leak=X("TS",1.5), shared=0.0)
+        noise, trial = trial.noise, trial.on(part).at(leak=TRIAL_LEAK, shared=0.0)
         tracker = attrs.evolve(trial.tracker(considers=False), relinearize=0)
         try:
             likelihood = tracker.run(start, trial.readings(), times=part.times).log_likelihood
@@ -233,7 +267,7 @@ def _with_motion(
 
 
 def _liveliest(record: Record, means: Array) -> slice:
-    """Return the rows in which the target goes farthest. The very first may be lost, and are spared."""
+    """Return the rows in which the target goes farthest; but not the first, which may be lost."""
     width = max(np.count_nonzero(~np.isnan(record.readings.values)) / len(record.times), 3.0)
     rows = min(int(TRIAL_READINGS / width), len(record.times))
     speeds = np.linalg.norm(means[:, 1 : 2 * record.dims : 2], axis=1)

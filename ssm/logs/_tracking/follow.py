@@ -21,6 +21,7 @@ from ssm.logs._tracking.problem import Options, Problem
 from ssm.logs._tracking.record import record_of
 from ssm.logs._tracking.result import LogTrack
 from ssm.logs._tracking.stale import Stale
+from ssm.logs._tracking.steps import without_steps
 from ssm.logs._wording import option
 from ssm.sensors import residuals
 
@@ -40,9 +41,15 @@ def grid_of(plan: Plan, step: int | None) -> Grid | None:
 
 
 def tracks_of(
-    plan: Plan, options: Options, grid: Grid | None = None, *, smooth: bool = False, progress: bool = False, whole: bool = False
+    plan: Plan,
+    options: Options,
+    grid: Grid | None = None,
+    *,
+    smooth: bool = False,
+    progress: bool = False,
+    whole: bool = False,
 ) -> Iterator[Track]:
-    """Yield the filter's rows, of the epochs and the grid: in pieces, unless smoothed or `whole`."""
+    """Yield the rows of the epochs and the grid: in pieces, unless smoothed or `whole`."""
     tracker, prior = plan.problem.assemble(plan.prior, options)
     readings, times = plan.problem.readings(options), grid.times if grid else plan.epochs.times
     if options.biases and len(times) * len(prior.mean) ** 2 > MAX_FAULT_CELLS:
@@ -90,8 +97,10 @@ def finished(
     return attrs.evolve(regular(result), notes=tuple(map(str, said))), said
 
 
-def results_of(plan: Plan, tracks: Iterable[Track], grid: Grid | None) -> tuple[LogTrack, Callable[[LogTrack], LogTrack]]:
-    """Return the result at the epochs; and a function that moves it to the grid, if there is one."""
+def results_of(
+    plan: Plan, tracks: Iterable[Track], grid: Grid | None
+) -> tuple[LogTrack, Callable[[LogTrack], LogTrack]]:
+    """Return the result at the epochs, and a function that moves it to any grid."""
     lengths = dict.fromkeys(_BY_EPOCH, len(plan.epochs.times))
     lengths |= dict.fromkeys(_BY_ROW, len(plan.log.times))
     arrays: dict[str, Any] = {}
@@ -126,7 +135,9 @@ def results_of(plan: Plan, tracks: Iterable[Track], grid: Grid | None) -> tuple[
     def on_grid(result: LogTrack) -> LogTrack:
         if grid is None:
             return result
-        moved = {name: np.concatenate([each[name] for each in between]) for name in between[0]}
+        moved: dict[str, Any] = {
+            k: np.concatenate([each[k] for each in between]) for k in between[0]
+        }
         moved["locked_out"] |= grid.means(result.locked_out * 1.0) > 0
         faults = grid.means(result.faults)
         return attrs.evolve(result, times=grid.times[grid.regular], faults=faults, **moved)
@@ -190,9 +201,8 @@ def _columns(plan: Plan, track: Track) -> dict[str, NDArray[Any]]:
     rows, every = (epochs.epoch, epochs.slot), problem.record.readings
     outliers = np.where(plan.stale.broken, 1.0, track.outliers[rows])
     if plan.stale.unused.any():
-        values = epochs.spread(log.values, np.nan) - plan.clock_steps[:, None]
-        every = record_of(log, epochs, np.zeros(len(log.times), bool), None).readings
-        every = attrs.evolve(every, values=values)
+        whole = record_of(log, epochs, np.zeros(len(log.times), bool), None)
+        every = without_steps(whole, plan.clock_steps, plan.offset_step).readings
     return _motion(problem, track) | {
         "faults": _anchor_faults(plan, track, outliers),
         "locked_out": track.locked_out,

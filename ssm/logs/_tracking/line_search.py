@@ -8,7 +8,9 @@ EVIDENCE = 3.0
 MOST_STEPS = 8
 
 
-def line_search(likelihood: Callable[[float], float], best: float, jitter: float) -> tuple[float, float]:
+def line_search(
+    likelihood: Callable[[float], float], best: float, jitter: float
+) -> tuple[float, float]:
     """Step from 0, where the likelihood is `best`, while a step gains more than `jitter`.
 
     End on the top of the last parabola. Return that number of steps, and the likelihood there.

@@ -13,7 +13,6 @@ from ssm.core.support.checks import Array, as_number, as_vector
 from ssm.logs._log import Log
 from ssm.logs._progress import progress_bar
 from ssm.logs._tracking import repairs
-from ssm.logs._tracking.clock_steps import ClockSteps, without_steps
 from ssm.logs._tracking.diagnostics import Code, Diagnostic
 from ssm.logs._tracking.epochs import Epochs, group, infer_epoch
 from ssm.logs._tracking.fitting import Fitted, first_guess, fit, started, thinned
@@ -21,6 +20,7 @@ from ssm.logs._tracking.geometry import Mirror, first_area, first_fix
 from ssm.logs._tracking.problem import Problem
 from ssm.logs._tracking.record import Record, record_of
 from ssm.logs._tracking.stale import Stale, stale_rows
+from ssm.logs._tracking.steps import ClockSteps, OffsetStep, without_steps
 from ssm.logs._wording import option, point
 from ssm.sensors import AmbiguousFixError
 
@@ -36,6 +36,7 @@ class Plan(NamedTuple):
     stale: Stale
     clock_steps: Array
     """For each epoch: the metres that were taken out of its readings."""
+    offset_step: OffsetStep | None
     problem: Problem
     prior: Gaussian
     epoch: float
@@ -74,7 +75,9 @@ def plan_for(
     record, said = record_of(log, epochs, stale.unused, typical), [*stale.diagnostics]
     record = without_steps(record, steps := clock.totals(record))
     if clock.times:
-        said.append(Code.CLOCK_STEPS(count=len(clock.times), first=log.clock.stamps(clock.times[0])[0]))
+        said.append(
+            Code.CLOCK_STEPS(count=len(clock.times), first=log.clock.stamps(clock.times[0])[0])
+        )
     height = None if height is None else as_number(height, "height")
     if height is not None and (record.dims < 3 or record.in_orbit):
         raise ValueError("height needs anchors with a z column, in a local frame; leave it out")
@@ -99,10 +102,15 @@ def plan_for(
     first = Problem(record=record, area=first_area(record, fix, mirror), noise=noise)
     with progress_bar("Inferring the noise", "trials", progress) as bar:
         fitted = fit(first, hint, ambiguous, calibrate, tick or bar.update)
+    if step := fitted.step:
+        time, size = log.clock.stamps(step.time)[0], np.abs(step.sizes).max()
+        said.append(Code.OFFSETS_CHANGED(time=time, size=size))
     said += _on_the_side(fitted, asked=near is not None)
     problem = _settled(fitted.problem, given)
     problem, prior = started(problem, hint, ambiguous)
-    return Plan(log, epochs, stale, steps, problem, prior, epoch, suspects, tuple(said))
+    return Plan(
+        log, epochs, stale, steps, fitted.step, problem, prior, epoch, suspects, tuple(said)
+    )
 
 
 def checked(**settings: float | None) -> dict[str, float]:

@@ -16,6 +16,7 @@ from ssm.logs._tracking.geometry import Area
 from ssm.logs._tracking.record import Record, Sensor
 from ssm.logs._tracking.weighting import Weighting
 from ssm.models import BoundedMotion, Clock, DelayNoise, StackedDynamics, SwitchingDynamics
+from ssm.sensors import Pseudorange
 from ssm.study import Calibration, Constants, augment
 
 CLOCK_DOUBT = 1e4
@@ -54,8 +55,6 @@ class NoiseLevels:
     leak: float = 0.5
     """The share of `slow` that the default update takes for white noise. Its small delays take up
     the rest."""
-    pair: float = math.inf
-    """A limit on sigma where it sets a difference's own variance."""
     weighting: Weighting | None = None
     accel: float
     climb: float = 1.0
@@ -90,21 +89,25 @@ class Problem:
     def sigma(self, options: Options) -> float:
         """Other updates have no small delays to take up slow errors, so to them those are noise."""
         noise = self.noise
-        return noise.deviation if options.update else math.hypot(noise.sigma, noise.leak * noise.slow)
+        return (
+            noise.deviation if options.update else math.hypot(noise.sigma, noise.leak * noise.slow)
+        )
 
     def readings(self, options: Options = Options()) -> SparseReadings:  # noqa: B008
         """Return them with each one's variance, if they differ."""
         readings = self.record.readings
         if readings.variances is None and self.noise.weighting is None:
             return readings
-        variances = self.sigma(options) ** 2 * (1.0 if readings.variances is None else readings.variances)
+        variances = self.sigma(options) ** 2 * (
+            1.0 if readings.variances is None else readings.variances
+        )
         if (weighting := self.noise.weighting) is not None:
             variances = variances * weighting.factors(self.record) ** 2
         return attrs.evolve(readings, variances=variances)
 
     def sensor(self, options: Options = Options()) -> Sensor:  # noqa: B008
         values = self.constants.values if self.constants else {}
-        return self.record.sensor(self.sigma(options), self.noise.pair, **values)
+        return self.record.sensor(self.sigma(options), **values)
 
     def calibration(self) -> Calibration | None:
         """Return the constants as a `LogTrack` shows them. A system's bias is in its offsets."""
@@ -127,12 +130,12 @@ class Problem:
     ) -> Filter:
         """Return the filter, moved by an `aid` if there is one.
 
-        If it `considers` them, its covariances allow for slow errors and for doubt in the constants.
+        If it `considers` them, its covariances allow for slow errors and the constants' doubt.
         """
         record, noise, sensor = self.record, self.noise, self.sensor(options)
         dynamics, how = aid or self._motion(), dict[str, Any]()
-        if record.kind == "pseudorange":
-            sensor = attrs.evolve(sensor, clock=len(dynamics.names))  # type: ignore[misc]
+        if isinstance(sensor, Pseudorange):
+            sensor = attrs.evolve(sensor, clock=len(dynamics.names))
             dynamics = StackedDynamics([dynamics, Clock(noise.clock, noise.clock)])
         if aid:  # Points far out in heading would wrap round.
             how = {"integrator": Linearized()}
@@ -167,7 +170,7 @@ class Problem:
         noise, count, errors = self.noise, len(self.record.anchors), []
         if noise.slow or noise.shared:
             cov = noise.slow**2 * np.eye(count) + noise.shared**2
-            errors.append(SlowErrors(cov, noise.lifetime))
+            errors.append(SlowErrors(cov, noise.lifetime, proportional=True))
         if self.constants:
             known = self.constants.doubt.cov
             # An anchor that was first heard after the fit is as doubtful as a reading.
@@ -180,7 +183,7 @@ class Problem:
     def _densities(self) -> Array:
         """Return the accel along each of the area's axes, a row for each mode."""
         noise = self.noise
-        usual = noise.accel * np.array([1, 1, noise.climb])
+        usual: Array = noise.accel * np.array([1, 1, noise.climb])
         if not noise.agile:
             return usual[None, : self.record.dims]
         brisk = max(MANOEUVRE * noise.accel, noise.agile) * np.array([1, 1, STEADY * noise.climb])

@@ -35,11 +35,11 @@ class Record:
     pairs: Index | None
     in_orbit: bool
     cycle: float
-    """The usual seconds between two readings of a channel."""
+    """The usual seconds between two readings of an anchor."""
     systems: tuple[str, ...]
     """Each satellite's constellation. Empty strings for anchors."""
     typical_sigma: float | None
-    """Of the log's own sigma column, if that weighs the rows.""" 
+    """Of the log's own sigma column, if that weighs the rows."""
     present: Index
     """The anchors that the log has rows of. A live log names others too."""
     cn0: Array | None
@@ -79,7 +79,6 @@ class Record:
     def sensor(
         self,
         sigma: float,
-        pair: float = math.inf,
         *,
         common: float = 0.0,
         scale: float = 1.0,
@@ -101,7 +100,7 @@ class Record:
             return Pseudorange(anchors, sigma**2, earth_rotation=self.in_orbit, **shared)
         if self.pairs is None:
             return (TOA if self.kind == "toa" else Range)(anchors, sigma**2, **shared)
-        shared |= {"pairs": self.pairs, "channel_variance": CHANNEL_SHARE * min(pair, sigma) ** 2}
+        shared |= {"pairs": self.pairs, "channel_variance": CHANNEL_SHARE * sigma**2}
         return TDOA(anchors, sigma**2, **shared)
 
     def rows(self, rows: slice | NDArray[Any]) -> Self:
@@ -139,7 +138,11 @@ class Record:
         readings = attrs.evolve(
             self.readings, values=values, channels=channels[self.readings.channels]
         )
-        own: dict[str, Any] = {"anchors": self.anchors[anchors], "present": np.arange(len(anchors)), "systems": tuple(self.systems[j] for j in anchors)}
+        own: dict[str, Any] = {
+            "anchors": self.anchors[anchors],
+            "present": np.arange(len(anchors)),
+            "systems": tuple(self.systems[j] for j in anchors),
+        }
         return attrs.evolve(self, readings=readings, pairs=pairs, **own)
 
 
@@ -168,9 +171,7 @@ def record_of(log: Log, epochs: Epochs, unused: NDArray[np.bool_], typical: floa
     places, shape = log.transmitters, (len(epochs.times), epochs.width, -1)
     variances = None
     if typical and log.sigmas is not None:
-        variances = epochs.spread(
-            (log.sigmas * row_factor(log.kind) / typical) ** 2, 1.0
-        )
+        variances = epochs.spread((log.sigmas * row_factor(log.kind) / typical) ** 2, 1.0)
     readings = SparseReadings(
         epochs.spread(np.where(unused, np.nan, log.values), np.nan),
         epochs.spread(epochs.channel, 0),
@@ -186,7 +187,9 @@ def record_of(log: Log, epochs: Epochs, unused: NDArray[np.bool_], typical: floa
         cycle=epochs.cycle,
         systems=systems_of(log),
         typical_sigma=typical,
-        present=np.flatnonzero(np.bincount(log.anchor if epochs.pairs is None else epochs.pairs.ravel())),
+        present=np.flatnonzero(
+            np.bincount(log.anchor if epochs.pairs is None else epochs.pairs.ravel())
+        ),
         cn0=None if log.cn0 is None else epochs.spread(log.cn0, np.nan),
         in_orbit=places is not None
         and bool(np.median(np.linalg.norm(places[:100], axis=1)) > ORBIT),

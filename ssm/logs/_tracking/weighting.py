@@ -55,10 +55,18 @@ class Weighting(NamedTuple):
         spread = float(middles.std())
         effect = UNDILUTED * spread * float(np.median(rises[runs > 0] / runs[runs > 0]))
         slope = effect**5 / (effect**4 + SLIGHT**4) / spread
-        return cls(slope, float(np.median(measures)), *np.quantile(measures, [0.02, 0.98]))
+        low, high = np.quantile(measures, [0.02, 0.98]).tolist()
+        # The usual deviation is that of the readings which a track leans on.
+        precisions = cls(slope, float(middles.mean()), low, high)._at(measures) ** -2
+        return cls(
+            slope, float(np.average(measures.clip(low, high), weights=precisions)), low, high
+        )
 
     def factors(self, record: Record) -> Array:
+        """Return each slot's deviation, as a multiple of the usual one."""
         measures = covariate(record)
-        assert measures is not None
+        return np.ones(record.readings.values.shape) if measures is None else self._at(measures)
+
+    def _at(self, measures: Array) -> Array:
         gaps = np.nan_to_num(measures.clip(self.low, self.high) - self.centre)
         return np.asarray(np.exp((self.slope * gaps).clip(-5, 5)))
