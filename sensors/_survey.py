@@ -27,6 +27,8 @@ GROSS = 0.15
 """A scale, or an offset as a share of the array, beyond this is a mistake and not a calibration."""
 SLIGHT = 0.04
 """A misfit below this share of the array is that of real radios, and no sign of a wrong unit."""
+TRAVEL = 5.0
+"""A target that keeps within this many widths of the noise is at rest, and locates no anchor."""
 Kind = Literal["sign", "unit", "offset", "swapped", "misplaced"]
 
 
@@ -112,7 +114,8 @@ def check_survey(sensor: SensorModel, readings: ArrayLike | SparseReadings) -> M
     if best.anchors:  # Unless the target moves enough, the anchors' offsets explain anything.
         every = Freedom(offsets=tuple(range(len(sensor.anchors))))
         offset = shots.solve(plain.layout, plain.positions, every).residuals
-        if cauchy_costs(offset, width).mean() < costs[first]:
+        travel = np.linalg.norm(np.ptp(np.quantile(plain.positions, [0.1, 0.9], axis=0), axis=0))
+        if cauchy_costs(offset, width).mean() < costs[first] or travel < TRAVEL * width:
             return None
     layout: Any = best.solution.layout._asdict()
     return Mistake(kind=kind, anchors=tuple(equals), sensor=attrs.evolve(sensor, **layout))

@@ -5,8 +5,9 @@ from ssm.core.algebra.space import Space, minus, plus
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
 
 from .._loop.forward import tidy
+from .._loop.lockout import was_lost
 from .._loop.predict import Estimate, new_estimate
-from .._loop.table import INFLATION, Table, write_state
+from .._loop.table import Table, write_state
 from .sums import Sum, absorb, find_moments, find_offset, heaviest, new_sum, put, take, write_modes
 from .tape import Tape, pop, pop_matrix
 from .unmerging import Unmerging, new_unmerger, unmerge
@@ -149,7 +150,7 @@ def smooth_sums(retreat: Retreat, table: Table) -> None:
     while table.first < table.last:
         _pop_modes(tape, smoothed)
         _write(retreat, table.results, table.last - 1)
-        retreat.uncorrecting.cut = table.results[table.last - 1, INFLATION] > 1.0
+        retreat.uncorrecting.cut = was_lost(table, table.last - 1, size, retreat.uncorrecting.cut)
         call(retreat.unmerge, retreat.uncorrecting)
         for h in range(earlier.count - 1, -1, -1):
             _unpredict(retreat, earlier, h)

@@ -25,7 +25,7 @@ class Unmerging(Struct):
     merged: Sum
     origins: Sum
     cut: bool = False
-    """Set where the filter recovered: what came later then says nothing of the members."""
+    """Set where the filter was lost: what came later then says nothing of the members."""
 
 
 class Unmerger(Struct):

@@ -9,6 +9,7 @@ from ssm.core.native import Entry, Indices, Matrix, Struct, call, kernel
 from .._conditioning.step import Posterior
 from .._integrators.transform import Transform
 from .observe import Reading, Screening
+from .table import INFLATION, Table, decisions_start
 
 SURPRISE = 3.0
 CREDIBLE = 1e9
@@ -66,6 +67,22 @@ def needed_inflation(screening: Screening) -> float:
         if SURPRISE < abs(screening.surprises[slot]) < CREDIBLE and screening.predicted[slot] > 0.0:
             factor = max(factor, screening.innovations[slot] ** 2 / screening.predicted[slot])
     return min(factor, 1e24)
+
+
+@kernel
+def was_lost(table: Table, row: int, size: int, later: bool) -> bool:
+    """For a pass backward: whether this row recovered, or led up to a `later` one that was lost.
+
+    Such a row says that the state is not what the past implies, so it tells the past nothing.
+    """
+    if table.results[row, INFLATION] > 1.0 or not later:
+        return bool(table.results[row, INFLATION] > 1.0)
+    width, balance = table.readings.cols, 0
+    start = decisions_start(size, width) - 2 * width
+    for slot in range(width):
+        surprise = abs(table.results[row, start + slot])
+        balance += int(surprise > SURPRISE) - int(surprise <= SURPRISE)
+    return balance >= 0
 
 
 class Inflation(Struct):

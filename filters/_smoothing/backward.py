@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from ssm.core.algebra.linalg import add, add_gram, gram, multiply
+from ssm.core.algebra.linalg import add, add_gram, fill, gram, multiply
 from ssm.core.algebra.space import Space, normalize, plus, recentre
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
 
 from .._loop.forward import tidy
+from .._loop.lockout import was_lost
 from .._loop.predict import Estimate, new_estimate
 from .._loop.table import Table, write_state
 from .links import Link, read_link
@@ -23,6 +24,8 @@ class Backward(Struct):
     shift: Matrix
     product: Matrix
     filtered: Matrix
+    lost: bool = False
+    """Whether the filter had lost its target in the row last done."""
 
 
 def new_backward(space: Space, last: Estimate, link: Link, write_lag: Hook) -> Backward:
@@ -67,6 +70,16 @@ def _step_back(link: Link, product: Matrix, whitened: Estimate) -> None:
     add_gram(link.cov, link.gain, product, whitened.cov)
 
 
+@kernel
+def _forget(whitened: Estimate) -> None:
+    """z ~ N(0, I): the row before keeps what the filter gave it."""
+    size = whitened.mean.cols
+    fill(whitened.mean, 1, size, 0.0)
+    fill(whitened.cov, size, size, 0.0)
+    for i in range(size):
+        whitened.cov[i, i] = 1.0
+
+
 @Entry
 def smooth_rows(backward: Backward, table: Table) -> None:
     """From the last row back. Rows of one time share one `state`."""
@@ -79,5 +92,9 @@ def smooth_rows(backward: Backward, table: Table) -> None:
             state.time = table.times[row]
         write_state(state.mean, state.cov, table.results, row)
         call(backward.write_lag, backward)
-        _step_back(link, backward.product, backward.whitened)
+        backward.lost = was_lost(table, row, state.mean.cols, backward.lost)
+        if backward.lost:
+            _forget(backward.whitened)
+        else:
+            _step_back(link, backward.product, backward.whitened)
         table.last -= 1

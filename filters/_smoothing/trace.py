@@ -16,7 +16,6 @@ from .._conditioning.joint import Joint, Regression, new_joint, new_regression, 
 from .._conditioning.step import Posterior, UpdateStep
 from .._integrators.transform import expect_with_root
 from .._loop.forward import Pipeline
-from .._loop.lockout import Inflation
 from .._loop.predict import Estimate, Forecast, Motion
 from .._loop.table import Table
 from .factoring import Factoring, factor, new_factoring
@@ -35,7 +34,6 @@ class Tracer(Struct):
     motion: Motion
     forecast: Forecast
     step: UpdateStep
-    inflation: Inflation
     link: Link
     regression: Regression
     moved: Joint
@@ -56,7 +54,6 @@ def new_tracer(pipeline: Pipeline) -> Tracer:
         motion=pipeline.motion,
         forecast=pipeline.forecast,
         step=pipeline.step,
-        inflation=pipeline.recovery.inflation,
         link=new_link(size),
         regression=new_regression(moving, size),
         moved=new_joint(moving.inputs, size),
@@ -147,19 +144,6 @@ def _adopt_repeat(repeat: Repeat, factoring: Factoring, space: Space, link: Link
     multiply(repeat.factoring.root, factoring.gain, link.gain)
 
 
-@kernel
-def _cut(posterior: Posterior, link: Link) -> None:
-    """A recovery says that the state is not what the past implies, so it tells the past nothing."""
-    size, link.own = link.mean.cols, False
-    copy(posterior.mean, link.mean)
-    cholesky(posterior.cov, link.root)
-    fill(link.shift, 1, size, 0.0)
-    fill(link.gain, size, size, 0.0)
-    fill(link.cov, size, size, 0.0)
-    for i in range(size):
-        link.cov[i, i] = 1.0
-
-
 @Entry
 def trace(tracer: Tracer, table: Table) -> None:
     """Write the link of the row under way, before its posterior becomes the belief."""
@@ -181,6 +165,4 @@ def trace(tracer: Tracer, table: Table) -> None:
     else:
         _read_off(tracer, repeat.mean, space, tracer.step.posterior)
     copy(factoring.cov, link.cov)
-    if tracer.inflation.factor > 1.0:
-        _cut(tracer.step.posterior, link)
     write_link(link, table, table.first)

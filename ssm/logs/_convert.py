@@ -28,7 +28,8 @@ def write_logs(logs: Iterable[Log], folder: str | os.PathLike[str]) -> list[Path
     """
     if not (logs := list(logs)):
         raise ValueError("logs is empty; give at least one Log")
-    if len({(log.kind, log.sigmas is None, log.origin) for log in logs}) > 1:
+    absent = [(log.sigmas is None, log.cn0 is None, log.systems is None) for log in logs]
+    if len({(log.kind, log.origin) for log in logs}) > 1 or len(set(absent)) > 1:
         raise ValueError("logs must be of one kind, with the same columns and the same origin")
     files = {Path(folder, "measurements.csv"): _measurements(logs)}
     if logs[0].positions is not None:
@@ -63,6 +64,10 @@ def _columns(log: Log, tagged: bool) -> dict[str, NDArray[Any]]:
         columns |= dict(zip(SATELLITE, log.transmitters.T, strict=True))
     if tagged:
         columns["tag"] = np.full(len(log.times), _name(log.tag or ""), dtype=object)
+    if log.cn0 is not None:
+        columns["cn0"] = log.cn0
+    if log.systems is not None:
+        columns["system"] = np.array(list(map(_name, log.systems.tolist())), dtype=object)
     return columns
 
 

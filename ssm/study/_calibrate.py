@@ -16,8 +16,8 @@ from ssm.core.support.checks import Array
 from ssm.core.support.values import Value, contents
 from ssm.filters import Filter
 from ssm.sensors import TDOA, Pseudorange, Range
-from ssm.study._constants import Constants, estimate_constants
-from ssm.study._prior import Constant
+from ssm.study._constants.estimate import Constants, estimate_constants
+from ssm.study._constants.prior import Constant
 
 COMMON, SCALES = 0.05, (0.0, 0.01, 0.04)
 """The prior deviation of a common offset, in radii of the array; and those that a scale may have.
@@ -26,7 +26,7 @@ LASTING = 1.5
 """Hardware whose errors last has offsets too, of at least this many times their size."""
 CHANCES = (0.6, 0.3, 0.1)
 """Of the least, the middle and the greatest of three deviations."""
-REACH, SATELLITE_REACH = 0.4, 100.0
+REACH, SATELLITE_REACH = 0.5, 100.0
 """Slow errors are new after this share of the array's radius; for satellites, these metres."""
 SUPPORT = 0.3
 """`calibrate` leaves out a part that is less probable than this."""

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from ssm import Filter, Gaussian
-from ssm.filters import EMORF, Gate, GeneralVBKF, MixtureUpdate, WoLF
-from ssm.models import ConstantVelocity
+from ssm import Filter, Gaussian, SlowErrors
+from ssm.filters import EMORF, EMORF2, Gate, GeneralVBKF, MixtureUpdate, WoLF
+from ssm.models import ConstantVelocity, SwitchingDynamics
 from ssm.sensors import TDOA, Range
 from tests.filters.catalog import (
     ANCHORS,
@@ -112,3 +112,24 @@ def test_one_bad_anchor_is_no_lock_out(update):
     track = tracker.run(Gaussian([3, 0, 2, 0], [0.01] * 4), readings)
     assert not track.locked_out.any()
     close(track.means[-1, ::2], [3, 2], 0.1)
+
+
+@pytest.mark.parametrize("slow", [[], SlowErrors(0.05**2, 2.0)], ids=["white", "slow errors"])
+@pytest.mark.parametrize("several", ["one", "modes", "components"])
+@pytest.mark.parametrize("update", [EMORF2(), Gate(), MixtureUpdate()], ids=list("EGM"))
+def test_the_smoother_carries_no_recovery_back(update, several, slow):
+    """Up to the recovery, it is the smoother of the record that ends there."""
+    sensor = Range([[0, 0], [20, 0], [20, 20], [0, 20], [10, -3]], 0.01)
+    truth = np.tile([5.0, 0, 5, 0], (120, 1))
+    truth[60:, 0] = 15  # A tag is carried 10 m.
+    readings = sensor.measure(truth) + 0.1 * np.random.default_rng(0).normal(size=(120, 5))
+    dynamics = ConstantVelocity(2, 0.01)
+    if several == "modes":
+        dynamics = SwitchingDynamics([dynamics, ConstantVelocity(2, 0.001)], [[0.9, 0.1]] * 2)
+    how = {"recover": True, "slow_errors": slow, "components": 1 + (several == "components")}
+    tracker, prior = Filter(dynamics, sensor, update=update, **how), Gaussian(truth[0], [0.1] * 4)
+    whole = tracker.smooth(prior, readings, times=np.arange(120) / 10)
+    early = tracker.smooth(prior, readings[:60], times=np.arange(60) / 10)
+    assert whole.locked_out.any() and abs(whole.means[-1, 0] - 15) < 0.2
+    np.testing.assert_allclose(whole.means[:55], early.means[:55], atol=0.03)
+    np.testing.assert_allclose(whole.stds[:55], early.stds[:55], rtol=0.2)

@@ -8,7 +8,7 @@ import pytest
 
 from ssm import Filter, Gaussian, SlowErrors
 from ssm.filters import Gate, StandardUpdate
-from ssm.models import ConstantVelocity
+from ssm.models import ConstantVelocity, RandomWalk
 from ssm.sensors import LinearSensor
 from tests.filters.catalog import close, each_integrator, each_update, flight, room, same_states
 
@@ -65,3 +65,16 @@ def test_a_stream_carries_them_through_pickles_and_late_readings():
 def test_bad_errors_are_named(errors, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Filter(ConstantVelocity(1, 0.3), SENSOR, update=Gate(), slow_errors=errors)
+
+
+def test_proportional_errors_grow_with_a_readings_own_deviation():
+    """Readings that are all three times as noisy are those of a sensor that is."""
+    readings, prior = np.random.default_rng(0).normal(size=(20, 1)), Gaussian(0, 1)
+
+    def covs(variance, errors, **noises):
+        sensor = LinearSensor([[1]], variance)
+        tracker = Filter(RandomWalk(1, 0.1), sensor, update=StandardUpdate(), slow_errors=errors)
+        return [go(prior, readings, **noises).covs for go in (tracker.run, tracker.smooth)]
+
+    own = covs(1, SlowErrors(0.5, 4, proportional=True), noises=np.full((20, 1), 9.0))
+    np.testing.assert_allclose(own, covs(9, SlowErrors(4.5, 4)))

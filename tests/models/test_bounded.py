@@ -26,3 +26,13 @@ def test_in_a_vast_area_it_is_constant_velocity():
     model, plain = BoundedMotion(DENSITY, CENTRE, 1e12), ConstantVelocity(2, DENSITY)
     close(model.process_noise(0.7), plain.process_noise(0.7), 1e-6)
     close(model.propagate(np.eye(4), 0.7), plain.propagate(np.eye(4), 0.7), 1e-6)
+
+
+def test_a_wall_reflects_what_would_cross_it():
+    free, walled = (BoundedMotion(1, [0, 0], 5, wall=wall) for wall in (None, [0, -2, -6]))
+    states = np.array([[1, 1, 2.9, 1], [1, 1, 1, 1]])
+    through, moved = free.propagate(states, 0.5), walled.propagate(states, 0.5)
+    np.testing.assert_allclose(moved[0], through[0] * [1, 1, -1, -1] + [0, 0, 6, 0])
+    np.testing.assert_array_equal(moved[1], through[1])
+    with pytest.raises(ValueError, match="wall"):
+        BoundedMotion(1, [0, 0], 5, wall=[0, 0, 1])

@@ -22,7 +22,6 @@ _OPTIONAL = {
     "signal": ("SignalType", "signalType"),
     "system": ("ConstellationType", "constellationType"),
     "sigma": ("RawPseudorangeUncertaintyMeters", "rawPrUncM"),
-    "cn0": ("Cn0DbHz", "cn0DbHz"),
     "tag": ("phoneName", "phoneName"),
     "bias": ("IsrbMeters", "isrbM"),
     "ionosphere": ("IonosphericDelayMeters", "ionoDelayM"),

@@ -6,8 +6,7 @@ import attrs
 import numpy as np
 
 from ssm.logs._live.tracker import Tracker
-from ssm.logs._log import Log
-from ssm.logs._rows import rows_of
+from ssm.logs._log import Log, rows_of
 from ssm.logs._tracking.diagnostics import Code, Diagnostic
 from ssm.logs._tracking.follow import finished, tracks_of
 from ssm.logs._tracking.geometry import JOURNEY, MARGIN

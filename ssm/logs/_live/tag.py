@@ -13,8 +13,7 @@ from ssm.core.errors import FilterError, LogError
 from ssm.logs._live.fitting import Fit, first_fit, refit
 from ssm.logs._live.tracker import Tracker
 from ssm.logs._live.watch import Watch
-from ssm.logs._log import Log
-from ssm.logs._rows import joined, rows_of
+from ssm.logs._log import Log, joined, rows_of
 from ssm.logs._tracking.diagnostics import Code, Diagnostic
 from ssm.logs._tracking.epochs import group
 from ssm.logs._tracking.problem import Options

@@ -13,8 +13,7 @@ from ssm import RobustUpdate
 from ssm.logs._grid import checked_step
 from ssm.logs._live.arrivals import Arrivals
 from ssm.logs._live.tag import PAUSE, Common, Tag
-from ssm.logs._log import Log
-from ssm.logs._rows import joined
+from ssm.logs._log import Log, joined
 from ssm.logs._tracking.diagnostics import Code, Diagnostic
 from ssm.logs._tracking.follow import biases_of
 from ssm.logs._tracking.plan import checked

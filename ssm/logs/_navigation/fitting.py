@@ -7,12 +7,12 @@ import attrs
 import numpy as np
 
 from ssm import Gaussian, Track
+from ssm.logs._line_search import EVIDENCE, line_search
 from ssm.logs._navigation.aid import Aid
 from ssm.logs._navigation.course import Course
 from ssm.logs._navigation.legs import spans_of
 from ssm.logs._navigation.rival import Rival
 from ssm.logs._navigation.starts import FIRST_ROWS, ROWS, best_start, likelihood, without_opening
-from ssm.logs._tracking.line_search import EVIDENCE, line_search
 
 STRIDE, SIGMA_STRIDE, SLOW_STRIDE = 1.5, 0.35, 0.6
 """The search's steps in the logarithm of a density, of sigma and of the slow errors."""

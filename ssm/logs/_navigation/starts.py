@@ -9,10 +9,10 @@ import numpy as np
 
 from ssm import FilterError, Gaussian, Track
 from ssm.core.support.checks import Array
+from ssm.logs._line_search import EVIDENCE
 from ssm.logs._navigation.aid import SETTLED, Aid, replaced
 from ssm.logs._navigation.course import Course
 from ssm.logs._navigation.rival import BEATEN, Rival, rows_before_failure
-from ssm.logs._tracking.line_search import EVIDENCE
 
 FIRST_ROWS, ROWS, MOST_ROWS = 100, 1000, 12_000
 """Starts are compared on ever more rows: at least the second number, unless one alone is left."""

@@ -127,7 +127,7 @@ class Reader:
                 if chunk.spoilt:
                     cells = ["" if row in chunk.spoilt else cell for row, cell in enumerate(cells)]
                 rows[name] = (self._tags if name == "tag" else self._anchors).parse(cells)
-        if SATELLITE[0] in rows:
+        if SATELLITE[0] in rows and not table.device:  # A device gives a sigma, and full names.
             rows |= _signals(chunk)
         rows["line"] = chunk.lines
         return set_aside(table, chunk, rows, ("t", "value"))

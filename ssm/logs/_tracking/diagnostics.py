@@ -82,6 +82,11 @@ class Code(enum.Enum):
         "The first readings fit several positions, so the track may start at the wrong one, or "
         "between them. --near (near=) says which is right.",
     )
+    FIRST_SIDE = (
+        False,
+        "The anchors that are heard first lie in one plane, at z = {level:.3g} m; the target was "
+        "assumed to start {subject} them. --near (near=) says where it does.",
+    )
     NONE_TO_SPARE = (
         False,
         "It takes all {count} anchors to fix a position, so a lasting fault in one moves the track "

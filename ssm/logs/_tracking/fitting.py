@@ -14,13 +14,12 @@ import numpy as np
 
 from ssm import FilterError, Gaussian
 from ssm.core.support.checks import Array
+from ssm.logs._line_search import line_search
 from ssm.logs._tracking.geometry import IMAGES, Mirror, area_of, mirrored
-from ssm.logs._tracking.line_search import line_search
 from ssm.logs._tracking.problem import CLOCK, MANOEUVRE, NoiseLevels, Options, Problem
+from ssm.logs._tracking.reading_noise import Weighting, least_sigma, scatter
 from ssm.logs._tracking.record import Record, evenly
-from ssm.logs._tracking.scatter import least_sigma, scatter
 from ssm.logs._tracking.steps import OffsetStep, without_steps
-from ssm.logs._tracking.weighting import Weighting
 from ssm.sensors import AmbiguousFixError
 from ssm.study import Calibration, Constant, Constants, estimate_constants, find_start
 
@@ -32,6 +31,8 @@ SCATTER_EPOCHS = 20_000
 """The white noise is first guessed from this many, in the middle of the log."""
 TRIAL_READINGS = 6000
 """The motion's noise is fitted where the target moves most, on this many readings."""
+SETTLING = 30
+"""A filter's surprises say little of sigma until it has had about this many epochs."""
 OPENING_SECONDS, OPENING_ROUNDS = 8.0, 40
 STRIDES = {"accel": 1.4, "climb": 1.8, "clock": 1.8}
 """The search's step in the logarithm of each level: about as much as it takes to matter."""
@@ -110,6 +111,9 @@ def started(problem: Problem, near: Array | None, ambiguous: bool) -> tuple[Prob
 def _best_start(problem: Problem, near: Array | None) -> Gaussian:
     """Return the fix from which the filter best explains the first stretch."""
     record, tracker, into = problem.record, problem.tracker(), problem.before_any_reading()
+    # What is unknown of the constants moves a fix as a whole, and must not hide its outliers.
+    lasting = [errors for errors in tracker.slow_errors if errors.lifetime < math.inf]
+    tracker = attrs.evolve(tracker, slow_errors=lasting)
     counts = np.cumsum((~np.isnan(record.readings.values[:4000])).sum(axis=1))
     rounds = np.searchsorted(counts, OPENING_ROUNDS * min(len(record.places), 8))
     seconds = np.searchsorted(record.times, record.times[0] + OPENING_SECONDS)
@@ -143,7 +147,7 @@ def fit(
     for turn in range(ROUNDS):
         tick()
         problem, prior = started(problem.on(thinned(whole)), near, ambiguous)
-        problem, means = _with_white_noise(problem, prior, ceiling)
+        problem, means = _with_white_noise(problem, prior, ceiling, turn > 0)
         solve = functools.partial(_constants, problem, calibrate)
         found, mirror = solve(whole, means), problem.area.mirror
         if step and not turn:  # To take out a step that was none would spoil all that follows.
@@ -152,7 +156,8 @@ def fit(
                 whole, found, problem = mended, other, problem.on(thinned(mended))
             else:
                 step = None
-        if mirror and near is None and not turn:
+        # Anchors that are flat to within the noise cannot show the side, whatever a fit says.
+        if mirror and near is None and not turn and mirror.thickness > problem.noise.sigma:
             images = means.copy()
             images[:, place] = mirror.images(means[:, place])
             lead = (other := solve(whole, images)).misfit - found.misfit
@@ -164,7 +169,9 @@ def fit(
     return Fitted(problem, means[:, place], side_is_known, step)
 
 
-def _with_white_noise(problem: Problem, prior: Gaussian, ceiling: float) -> tuple[Problem, Array]:
+def _with_white_noise(
+    problem: Problem, prior: Gaussian, ceiling: float, calibrated: bool
+) -> tuple[Problem, Array]:
     """Filter the record. Return the problem with the noise that this shows, and the states.
 
     Whatever the path does, the surprises of sound readings scatter by 1 if sigma is right.
@@ -184,8 +191,11 @@ def _with_white_noise(problem: Problem, prior: Gaussian, ceiling: float) -> tupl
     # Arrival times are all taken against one of them, whose variance each surprise then counts.
     kind, factor = ("toa", math.sqrt(2)) if record.kind == "toa" else ("range", 1.0)
     ratio = factor * (scatter(attrs.evolve(record, readings=readings, kind=kind)) or 1 / factor)
+    ratio **= len(means) / (len(means) + SETTLING)
+    # Until they are taken out, offsets and a scale would pass for errors that grow with range.
+    weighting = Weighting.fitted(record, innovations) if calibrated or record.in_orbit else None
     sigma = max(min(problem.sigma(Options()) * ratio, ceiling), least_sigma(record))
-    return problem.at(sigma=sigma, weighting=Weighting.fitted(record, innovations)), means
+    return problem.at(sigma=sigma, weighting=weighting), means
 
 
 def _priors(problem: Problem) -> dict[str, Constant]:

@@ -12,8 +12,8 @@ from ssm import SlowErrors, Track
 from ssm.core.support.checks import Array
 from ssm.logs._grid import Grid
 from ssm.logs._limits import MAX_FAULT_CELLS
+from ssm.logs._log import rows_of
 from ssm.logs._progress import progress_bar
-from ssm.logs._rows import rows_of
 from ssm.logs._tracking.diagnostics import Diagnostic
 from ssm.logs._tracking.doubts import doubts
 from ssm.logs._tracking.plan import Plan, checked

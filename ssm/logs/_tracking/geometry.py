@@ -17,6 +17,8 @@ from ssm.sensors import fixes
 
 FLOOR = 1.0
 """Anchors in a plane below this height, in metres, are taken to lie on the floor."""
+LEVEL = 0.95
+"""A plane is a ceiling or a floor if its normal has this much of z."""
 MARGIN, LEAST_SPREAD = 2.0, 0.2
 """The area is this many times as wide as the track, and at least this share of the array's radius,
 so that it holds a target through a silence and hardly pulls on one that is heard."""
@@ -69,7 +71,7 @@ class Mirror(NamedTuple):
     @property
     def level(self) -> bool:
         """Whether it is more of a ceiling or a floor than of a slope, a wall or a line."""
-        return len(self.normal) == 3 and abs(self.normal[2]) > 0.95
+        return len(self.normal) == 3 and abs(self.normal[2]) > LEVEL
 
     def in_front(self, record: Record) -> Array:
         """Return a point on the target's side."""

@@ -16,7 +16,7 @@ from ssm.logs._tracking import repairs
 from ssm.logs._tracking.diagnostics import Code, Diagnostic
 from ssm.logs._tracking.epochs import Epochs, group, infer_epoch
 from ssm.logs._tracking.fitting import Fitted, first_guess, fit, started, thinned
-from ssm.logs._tracking.geometry import Mirror, first_area, first_fix
+from ssm.logs._tracking.geometry import FLOOR, LEVEL, Mirror, first_area, first_fix
 from ssm.logs._tracking.problem import Problem
 from ssm.logs._tracking.record import Record, record_of
 from ssm.logs._tracking.stale import Stale, stale_rows
@@ -90,13 +90,16 @@ def plan_for(
             record = repairs.repaired(record, *found)
             noise = first_guess(record)
     mirror = Mirror.of(record, noise.sigma / abs(record.scale), hint)
-    start, ambiguous = mirror.in_front(record) if mirror and hint is None else hint, False
     try:
-        fix = first_fix(record, noise.sigma, start, log.source)
-    except AmbiguousFixError:
-        said.append(Code.AMBIGUOUS_START())
-        hint, ambiguous = record.places.mean(axis=0), True
-        fix = first_fix(record, noise.sigma, hint, log.source)
+        start = mirror.in_front(record) if mirror and hint is None else hint
+        fix, ambiguous = first_fix(record, noise.sigma, start, log.source), False
+    except AmbiguousFixError as error:
+        hint, guess = _among_images(record, error.candidates)
+        fix, ambiguous = (
+            first_fix(record, noise.sigma, hint, log.source),
+            guess.code is Code.AMBIGUOUS_START,
+        )
+        said.append(guess)
     if mirror and hint is None and not mirror.level and mirror.thickness < noise.sigma:
         raise _no_side(record, log.source)
     first = Problem(record=record, area=first_area(record, fix, mirror), noise=noise)
@@ -128,6 +131,18 @@ def _hint(near: ArrayLike | None, record: Record) -> Array | None:
     if hint is not None and len(hint) not in (record.dims, record.anchors.shape[1]):
         raise ValueError(f"near must have {record.dims} coordinates, not {len(hint)}")
     return None if hint is None else hint[: record.dims]
+
+
+def _among_images(record: Record, images: Array) -> tuple[Array, Diagnostic]:
+    """Return a hint for a first fix that fits several places, and what to say of it.
+
+    Two that lie one above the other are those of one room's level anchors, and have a usual side.
+    """
+    low, high = images[np.argsort(images[:, -1])[[0, -1]], : record.dims]
+    if record.dims < 3 or high[2] - low[2] <= LEVEL * np.linalg.norm(high - low):
+        return record.places.mean(axis=0), Code.AMBIGUOUS_START()
+    below = (level := (low[2] + high[2]) / 2) >= FLOOR
+    return low if below else high, Code.FIRST_SIDE("below" if below else "above", level=level)
 
 
 def _no_side(record: Record, source: str) -> Exception:

@@ -13,8 +13,8 @@ from ssm import DynamicsModel, Filter, Gaussian, RobustUpdate, SlowErrors, Spars
 from ssm.core.support.checks import Array
 from ssm.filters import Linearized, MixtureUpdate
 from ssm.logs._tracking.geometry import Area
+from ssm.logs._tracking.reading_noise import Weighting
 from ssm.logs._tracking.record import Record, Sensor
-from ssm.logs._tracking.weighting import Weighting
 from ssm.models import BoundedMotion, Clock, DelayNoise, StackedDynamics, SwitchingDynamics
 from ssm.sensors import Pseudorange
 from ssm.study import Calibration, Constants, augment
@@ -23,6 +23,8 @@ CLOCK_DOUBT = 1e4
 """A receiver's clock, in m and m/s before any reading: its rate may be 30 parts per million off."""
 CLOCK = 0.05
 """The usual noise density of its bias and of its drift."""
+HASTE = 5.0
+"""A target on a straight course is faster than its accelerations and its area suggest."""
 REST, MANOEUVRE = 1e-3, 30.0
 """The accel of the other two modes, as multiples of the usual one."""
 STEADY = 0.2
@@ -201,7 +203,9 @@ class Problem:
     def before_any_reading(self) -> Gaussian:
         """Return the long-run distribution of the motion, and a clock that could be anything."""
         area, clock = self.area, [CLOCK_DOUBT**2] * 2 * (self.record.kind == "pseudorange")
-        speeds = np.hypot(area.speed, np.cbrt(self._densities()[-1] * area.spread / 4))
+        densities = self._densities()
+        usual = densities[len(densities) // 2]
+        speeds = np.hypot(area.speed, HASTE * np.cbrt(usual * area.spread / 4))
         blocks = (area.axes.T * spread**2 @ area.axes for spread in (area.spread, speeds))
         cov = np.pad(sum(map(np.kron, blocks, (np.diag([1, 0]), np.diag([0, 1])))), (0, len(clock)))
         cov += np.diag([0] * 2 * self.record.dims + clock)

@@ -161,7 +161,7 @@ def systems_of(log: Log) -> tuple[str, ...]:
     labels = [name.rstrip("0123456789") * (log.kind == "pseudorange") for name in log.names]
     if log.systems is not None:
         for anchor, row in zip(*np.unique(log.anchor, return_index=True), strict=True):
-            labels[anchor] = labels[anchor] or str(log.systems[row])
+            labels[anchor] = str(log.systems[row]) or labels[anchor]
     # Names that are each a word of their own say nothing of it.
     return tuple(labels) if len(set(labels)) <= MOST_SYSTEMS else ("",) * len(labels)
 

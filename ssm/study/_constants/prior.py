@@ -13,6 +13,9 @@ from ssm.core.support.checks import Array
 from ssm.core.support.values import Value
 
 MOST_COMBINATIONS = 1000
+NEGLIGIBLE = 0.01
+"""An estimate whose square is under this share of its variance, and which the readings would not
+miss, is given as the prior's mean itself."""
 
 
 @attrs.frozen(slots=False, field_transformer=fields.named)
@@ -103,6 +106,11 @@ def posterior_of(priors: Sequence[Constant], information: Array, pull: Array) ->
     chances = np.exp(logs - total)
     gaps = means - (mean := chances**2 @ means / (chances @ chances))
     cov = np.tensordot(chances, covs, 1) + gaps.T * chances @ gaps
+    for own in np.split(np.arange(len(mean)), np.cumsum(sizes)[:-1]):
+        part = mean[own]
+        slight = (part**2 < NEGLIGIBLE * cov[own, own]).all()
+        if slight and part @ information[np.ix_(own, own)] @ part < 10 * NEGLIGIBLE:
+            mean[own] = 0.0
     return Posterior(mean, (cov + cov.T) / 2, chances @ (stds > 0), total)
 
 

@@ -17,9 +17,9 @@ from ssm.core.support.dates import seconds_of
 from ssm.core.support.values import Value, contents
 from ssm.core.track import Track
 from ssm.sensors import residuals
-from ssm.study._adjustment import Adjustment
-from ssm.study._keyframes import Index, keyframes
-from ssm.study._prior import Constant
+from ssm.study._constants.adjustment import Adjustment
+from ssm.study._constants.keyframes import Index, keyframes
+from ssm.study._constants.prior import Constant
 
 
 @attrs.frozen(slots=False, kw_only=True)
@@ -176,4 +176,6 @@ def _components_read(sensor: Any, readings: SparseReadings, states: Array, reach
     nudged = states[rows] + 0.1 * reach * np.eye(size + 1, size)[:, None]
     gaps = residuals(sensor, readings[np.tile(rows, size + 1)], nudged.reshape(-1, size))
     gaps = np.nan_to_num(gaps).reshape(size + 1, -1)
-    return np.flatnonzero((gaps[:-1] != gaps[-1]).any(axis=1))
+    if not len(reads := np.flatnonzero((gaps[:-1] != gaps[-1]).any(axis=1))):
+        raise ValueError("build gave a sensor that reads no component of the path's states")
+    return reads

@@ -9,6 +9,7 @@ so only what no position could explain says anything of θ. No model of the moti
 reward a scale that shrinks the path.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,13 +18,13 @@ import numpy as np
 from ssm.core.sensor import SensorModel
 from ssm.core.support.checks import Array
 from ssm.sensors import residuals
-from ssm.study._keyframe_errors import KeyframeErrors, applied, transposed
-from ssm.study._keyframes import Index, Keyframes
-from ssm.study._prior import Constant, Posterior, posterior_of
+from ssm.study._constants.errors import KeyframeErrors, applied, transposed
+from ssm.study._constants.keyframes import Index, Keyframes
+from ssm.study._constants.prior import Constant, Posterior, posterior_of
 
 MOST_PASSES, REWEIGHTINGS, SHORTENINGS = 12, 3, 3
 NUDGE = 1e-3
-"""The step of a numerical slope, as a share of the reach. A constant's is a tenth of this share of
+"""The step of a numerical slope, as a share of the reach. A constant's is ten times this share of
 its prior deviation."""
 SETTLED = 0.1
 """A pass is the last if it moves the constants by under this share of their deviations, and the
@@ -71,7 +72,7 @@ class Adjustment:
 
     def solve(self) -> Solution:
         """Move the states, weigh the errors and solve for the constants, until they settle."""
-        errors = self._errors
+        errors, start = self._errors, self._states
         for _ in range(MOST_PASSES):
             slopes, slow = self._slopes(self._move_states()), errors.slow
             gaps, effects = slopes.gaps, self._effects(slopes.gaps)
@@ -90,6 +91,14 @@ class Adjustment:
             moved = shift @ information @ shift > SETTLED**2 * len(shift)
             if not moved and abs(errors.slow - slow) < SETTLED * (slow + errors.white):
                 break
+        travels = np.linalg.norm(self._states - start, axis=1) / self._reach
+        if np.quantile(travels, 0.75) > MOST_PASSES:
+            warnings.warn(
+                "path is too far from the readings, so the constants may be wrong; give one from a "
+                "filter that keeps its target, or a longer reach",
+                RuntimeWarning,
+                stacklevel=3,
+            )
         theta = self._theta
         occam = posterior.log_evidence - theta @ pull + theta @ information @ theta / 2
         misfit = -(errors.log_likelihood(precision, rest) + occam) / (len(gaps) + DOUBTED)
@@ -117,7 +126,7 @@ class Adjustment:
                 columns += list(self._errors.through_sources(prior.loadings).transpose(2, 0, 1))
                 continue
             for _ in prior.mean:
-                step, theta = 0.1 * NUDGE * prior.std.max(), self._theta.copy()
+                step, theta = 10 * NUDGE * prior.std.max(), self._theta.copy()
                 theta[len(columns)] += step
                 columns.append(
                     (gaps - self._residuals(self._sensor_at(theta), self._states)) / step

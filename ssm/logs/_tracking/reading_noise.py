@@ -1,11 +1,12 @@
-"""How a reading's error grows with its range, or as a satellite's signal weakens."""
+"""What readings show of their own noise: its scatter, its floor, and how it differs among them."""
 
-from typing import NamedTuple, Self
+import math
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ssm.core.support.checks import Array
-from ssm.logs._tracking.record import Record
+from ssm.logs._tracking.record import Record, row_factor
 
 SLIGHT = 0.3
 """The change in the logarithm of the error, over one deviation of the covariate, that is half
@@ -13,6 +14,49 @@ believed. Smaller ones come as easily of a blocked anchor."""
 UNDILUTED = 1.2
 """Innovations also hold the track's own error, which flattens the line by about this much."""
 LEAST_READINGS, BANDS = 100, 8
+
+
+def scatter(record: Record) -> float | None:
+    """Return the sigma that readings show about the line through their neighbours, if any do.
+
+    It needs no track. What the path bends from one reading to the next counts too.
+    """
+    (row, slot), readings = record.by_channel(), record.readings
+    times, values, channels = record.times[row], readings.values[row, slot], readings.channels
+    here = np.arange(1, len(row) - 1)
+    spans, channels = times[here + 1] - times[here - 1], channels[row, slot]
+    usable = (channels[here + 1] == channels[here - 1]) & (spans > 0)
+    if clocked := record.kind in ("toa", "pseudorange"):  # The same clocks must enter each gap.
+        usable &= row[here + 1] - row[here - 1] == 2
+    if len(here := here[usable]) < 10:
+        return None
+    late = (times[here] - times[here - 1]) / spans[usable]
+    gaps = values[here] - (1 - late) * values[here - 1] - late * values[here + 1]
+    variances: Any = row_factor(record.kind) ** 2
+    if readings.variances is not None:
+        variances = readings.variances[row[here], slot[here]]
+    variances = (1 + late**2 + (1 - late) ** 2) * variances
+    if clocked:  # Two readings of one epoch differ by no clock.
+        order = np.argsort(row[here], kind="stable")
+        if not (same := np.diff(row[here][order]) == 0).any():
+            return None
+        first, second = order[:-1][same], order[1:][same]
+        gaps, variances = gaps[first] - gaps[second], variances[first] + variances[second]
+    sizes = np.abs(gaps) / np.sqrt(variances)
+    # Half of a normal's draws lie within 0.6745 deviations. Coarse rounding can make that 0.
+    # A standard error is added, since too low a sigma does more harm than too high a one.
+    return float(np.median(sizes) / 0.6745 or sizes.std()) * (1 + 1.5 / len(sizes) ** 0.5) or None
+
+
+def least_sigma(record: Record) -> float:
+    """Readings are no better than their rounding, nor than a hundred-thousandth of the array."""
+    least = 1e-3 if record.in_orbit else 1e-5 * record.radius * abs(record.scale)
+    values = record.readings.values[:5000]
+    values = np.unique(values[np.abs(values) < 1e9])
+    for step in (1.0, 0.1, 0.01, 0.001):
+        if len(values) and np.abs(values / step - np.round(values / step)).max() < 1e-3:
+            return max(step / math.sqrt(12) / row_factor(record.kind), least)
+    return least
 
 
 def covariate(record: Record) -> Array | None:

@@ -124,4 +124,8 @@ def _averages(cell: Index, values: Array, variances: Array) -> tuple[Array, Arra
     medians = values[np.lexsort((values, cell))][np.cumsum(sizes) - sizes + (sizes - 1) // 2]
     kept = (values - medians[cell]) ** 2 <= STRAY**2 * variances
     counts, total = np.bincount(cell, kept), np.bincount(cell, kept / variances)
-    return np.bincount(cell, kept * values / variances) / total, counts / total, 1.0 * counts
+    return (
+        np.bincount(cell, kept * values / variances) / total,
+        counts / total,
+        counts.astype(float),
+    )

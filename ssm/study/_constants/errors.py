@@ -12,7 +12,7 @@ from ssm.core.binding.sources import stray_channels
 from ssm.core.sensor import SensorModel
 from ssm.core.support.checks import Array
 from ssm.models import DelayNoise
-from ssm.study._keyframes import Keyframes
+from ssm.study._constants.keyframes import Keyframes
 
 SLIGHT = 3.0
 """In deviations. A shorter delay cannot be told from a slow error, and counts as one."""
@@ -20,6 +20,8 @@ PRIOR_COUNT = 10.0
 """The observations that the prior shares of delays count for."""
 STRAY_SHARE = 0.25
 """The slow variance of a channel on a loop, as a share of a source's."""
+OPENING = 4
+"""The first reweightings hold the states on the rough path, whose filter knew more of the faults."""
 SURE = 2.0
 """The standard errors that are taken off the slow variance, so that white noise shows none."""
 
@@ -33,12 +35,14 @@ def applied(matrices: Array, vectors: Array) -> Array:
 
 
 class KeyframeErrors:
-    """Starts from the `gaps` that a rough path leaves, and learns from `reweigh`."""
+    """Starts from the `gaps` that a rough path leaves, and grows from `reweigh`."""
 
     def __init__(self, sensor: SensorModel, frames: Keyframes, gaps: Array) -> None:
         covariance, channels = nominal_covariance(sensor), frames.readings.channels
         present, nominal = ~np.isnan(frames.readings.values), np.diagonal(covariance)[channels]
-        roots = present * np.sqrt(frames.variances / frames.counts / nominal)
+        # What a poor reading has beyond the usual noise is mostly delay, and does not average out.
+        excess = (frames.variances - nominal).clip(0)
+        roots = present * np.sqrt(((frames.variances - excess) / frames.counts + excess) / nominal)
         self._noise = covariance[channels[:, :, None], channels[:, None]]
         self._noise = self._noise * roots[:, :, None] * roots[:, None]
         self._noise += np.eye(channels.shape[1]) * np.where(present, 1e-9 * nominal, 1.0)[:, None]
@@ -69,6 +73,8 @@ class KeyframeErrors:
         self.slow = min(float(np.quantile(gaps[present] ** 2, 0.7)) + self.white, 9 * self._unit)
         self._slow_std, self._corrections = 0.0, np.zeros(0)
         self._set((applied(transposed(self._sources), gaps) / total) ** 2 / 4)
+        for _ in range(OPENING):
+            self.reweigh(self.weights, gaps, grows=False)
 
     def _list_sources(self, every: Array, frames: Keyframes) -> None:
         """Cut D down to the sources that each keyframe hears."""
@@ -102,7 +108,7 @@ class KeyframeErrors:
             )
         return np.asarray(self._sources[..., self._declared] @ loadings[self._which])
 
-    def reweigh(self, precision: Array, gaps: Array) -> None:
+    def reweigh(self, precision: Array, gaps: Array, grows: bool = True) -> None:
         """Judge each source by what the others say of its error: z, with the variance `cavity`.
 
         Its own variance becomes that which gives z the mean precision of the delays' terms. Their
@@ -130,7 +136,9 @@ class KeyframeErrors:
         curvature = (sway * applied((transposed(self._sources) @ seen) ** 2, sway)).sum() + 1e-300
         better = self.slow + (sound * (z**2 / cavity - 1)).sum() / curvature
         # It grows no faster than delays are found, or it would take their place.
-        self.slow = float(np.clip(better, self.slow / 3, 2 * self.slow + self.white))
+        self.slow = float(
+            np.clip(better, self.slow / 3, self.slow + grows * (self.slow + self.white))
+        )
         self._slow_std = float(np.sqrt(2 / curvature))
 
         wanted = (1 / (chances / (totals + means**2)).sum(axis=2) - cavity).clip(0)
