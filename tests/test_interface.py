@@ -19,7 +19,7 @@ PINNED = Path(__file__).with_name("interface.txt")
 RELEASED = sorted(PINNED.with_name("samples").glob("interface-*.txt"))
 PACKAGES = ["", ".filters", ".models", ".sensors", ".study", ".logs", ".plot", ".testing"]
 RESULTS = {"Innovation", "Log", "LogClock", "LogTrack", "Truth", "Fit", "Simulation"}
-RESULTS |= {"Calibration", "Mistake", "Imu", "Odometry"}
+RESULTS |= {"Calibration", "Constants", "Mistake", "Imu", "Odometry"}
 """The library makes these and programs only read them, so their constructors are not pinned."""
 
 

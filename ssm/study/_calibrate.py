@@ -28,7 +28,7 @@ CHANCES = (0.6, 0.3, 0.1)
 """Of the least, the middle and the greatest of three deviations."""
 REACH, SATELLITE_REACH = 0.5, 100.0
 """Slow errors are new after this share of the array's radius; for satellites, these metres."""
-SUPPORT = 0.3
+SUPPORT = 0.5
 """`calibrate` leaves out a part that is less probable than this."""
 PASSES = 2
 

@@ -1,6 +1,6 @@
 """The command's start-up, and its cost on long logs: python -m tests.benchmarks.command [FOLDER].
 
-FOLDER holds release 1.0.0, which by default is taken from git. For Unix. Writes up to 500 MB to a
+FOLDER holds release 1.1.0, which by default is taken from git. For Unix. Writes up to 500 MB to a
 temporary folder.
 """
 
@@ -20,7 +20,7 @@ import pandas as pd
 from tests.benchmarks.report import table
 from tests.recordings import ABSENT, FOLDER
 
-ROOT, RELEASE = Path(__file__).resolve().parents[2], "34f6df1"
+ROOT, RELEASE = Path(__file__).resolve().parents[2], "cb0ed60"
 FLIGHT = FOLDER / "uwb_tdoa_blocked" / "measurements.csv"
 ANCHORS = np.array([[x, y, z] for x in (0, 8) for y in (0, 7) for z in (0.2, 3)])
 
@@ -109,7 +109,7 @@ def against_release(folder, release):
         folder, release, 1, "track", folder / "log.csv", *out
     )[:, 1]
     table(
-        ["One core", "1.0.0", "Now", "÷ 1.0.0"],
+        ["One core", "1.1.0", "Now", "÷ 1.1.0"],
         [
             [name, f"{old:,.1f}", f"{new:,.1f}", f"{new / old:.2f}"]
             for name, (old, new) in rows.items()

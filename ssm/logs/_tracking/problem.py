@@ -205,7 +205,7 @@ class Problem:
         area, clock = self.area, [CLOCK_DOUBT**2] * 2 * (self.record.kind == "pseudorange")
         densities = self._densities()
         usual = densities[len(densities) // 2]
-        speeds = np.hypot(area.speed, HASTE * np.cbrt(usual * area.spread / 4))
+        speeds = np.maximum(area.speed, HASTE * np.cbrt(usual * area.spread / 4))
         blocks = (area.axes.T * spread**2 @ area.axes for spread in (area.spread, speeds))
         cov = np.pad(sum(map(np.kron, blocks, (np.diag([1, 0]), np.diag([0, 1])))), (0, len(clock)))
         cov += np.diag([0] * 2 * self.record.dims + clock)

@@ -21,7 +21,7 @@ PRIOR_COUNT = 10.0
 STRAY_SHARE = 0.25
 """The slow variance of a channel on a loop, as a share of a source's."""
 OPENING = 4
-"""The first reweightings hold the states on the rough path, whose filter knew more of the faults."""
+"""The first reweightings hold the states on the rough path, whose filter knew the faults."""
 SURE = 2.0
 """The standard errors that are taken off the slow variance, so that white noise shows none."""
 
