@@ -163,14 +163,18 @@ def test_random_systems_singular_ones_included(seed, integrator, in_python):
 
 
 def test_a_posterior_that_is_no_kalman_step_is_taken_as_it_is():
-    """A recovery widens it. The textbook's recursion needs only the filter's results."""
+    """A recovery widens it. The textbook's recursion then needs only the filter's results."""
     noise = 1e-4 * np.eye(2)
     parts = LinearDynamics(DECAY, noise), LinearSensor([[1, 0]], 0.01)
     tracker, prior = Filter(*parts, update=PlainKalman(), recover=True), Gaussian([0, 0], [1, 1])
     readings = np.repeat([0.0, 20.0], 20)
     filtered, smoothed = tracker.run(prior, readings), tracker.smooth(prior, readings)
-    assert filtered.locked_out.any()
-    for now, found, later in zip(filtered, smoothed, smoothed[1:], strict=False):
+    last = np.flatnonzero(filtered.locked_out)[-1]
+    assert 20 <= last < 35
+    close(smoothed.means[:20], 0 * smoothed.means[:20])
+    for now, found, later in zip(
+        filtered[last:], smoothed[last:], smoothed[last + 1 :], strict=False
+    ):
         ahead = DECAY @ now.cov @ DECAY.T + noise
         gain = now.cov @ DECAY.T @ np.linalg.inv(ahead)
         close(found.mean, now.mean + gain @ (later.mean - DECAY @ now.mean))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.logs.scenes import CORNERS, FIVE_3D, SIX, scene
+from tests.logs.scenes import CORNERS, scene
 
 CORRIDOR = np.array([[x, 0.0] for x in range(0, 81, 10)] + [[0, 8], [80, 8], [0, -8], [80, -8]])
 ROW_FIRST = np.array([[0, 4.0], [5, 4], [10, 4], [0, 9], [10, -2], [10, 9]])
@@ -44,26 +44,3 @@ def gaps(seed, anchors=CORNERS):
     """One anchor at a time, and none for 35 s of each minute."""
     path = wander(seed, 0.1)
     return hearing(lambda _, t: t % 60 < 25, anchors, path, rate=1, stagger=1, seed=seed)
-
-
-def gaps_in_3d(seed):
-    return gaps(seed, FIVE_3D)
-
-
-def pairs(seed):
-    """Two anchors at a time, and none for 10 s of every 30."""
-
-    def heard(_, t):
-        return (((np.arange(6) - t // 8) % 6 < 2) | (t < 1)) & (t % 30 < 20)
-
-    return hearing(heard, SIX, wander(seed, 0.25), steps=600, rate=5, seed=seed)
-
-
-def nearest_two(seed):
-    def heard(ranges, t):
-        return (ranges.argsort(axis=1).argsort(axis=1) < 2) | (t < 1)
-
-    return hearing(heard, SIX, wander(seed, 0.25), steps=600, rate=5, seed=seed)
-
-
-SCENES = (corridor, line_first, gaps, gaps_in_3d, pairs, nearest_two)

@@ -242,6 +242,11 @@ def _with_area(problem: Problem, states: Array, mirror: Mirror | None) -> Proble
         mirror = mirror.touched_by(
             states[:, : 2 * record.dims : 2], math.sqrt(record.radius * deviation / 2)
         )
+        if problem.constants and record.kind == "range":
+            doubt = problem.constants.doubt.cov
+            typical = np.r_[np.full(len(doubt) - 1, 1 / (len(doubt) - 1)), record.radius]
+            lengthening = math.sqrt(typical @ doubt @ typical) / abs(record.scale)
+            mirror = mirror._replace(haze=2 * record.radius * lengthening)
     return attrs.evolve(problem, area=attrs.evolve(area, mirror=mirror))
 
 

@@ -55,6 +55,8 @@ class Mirror(NamedTuple):
     leeway: float
     crossing: float = 0.0
     """The chance that the target is at the image of its track."""
+    haze: float = 0.0
+    """The deviation of a squared distance from the plane that the constants' doubt leaves."""
 
     @classmethod
     def of(cls, record: Record, deviation: float, near: Array | None) -> Self | None:
@@ -84,10 +86,18 @@ class Mirror(NamedTuple):
         return positions - 2 * self.distances(positions)[..., None] * self.normal
 
     def folded(self, positions: Array, covs: Array) -> tuple[Array, Array]:
-        """Bring back what an update took behind the wall, and allow for a crossing."""
+        """Bring back what an update took behind the wall, and allow for a crossing.
+
+        Readings fix h², so h is unsure by √(h² + haze) − h. Near the plane no slope shows that.
+        """
         behind = (self.distances(positions) + self.leeway).clip(max=0.0)
         positions = positions - behind[:, None] * self.normal
         jumps = self.images(positions) - positions
+        heights = np.abs(self.distances(positions))
+        lacking = (
+            np.sqrt(heights**2 + self.haze) - heights
+        ) ** 2 - covs @ self.normal @ self.normal
+        covs = covs + lacking.clip(0)[:, None, None] * np.outer(self.normal, self.normal)
         return positions, covs + self.crossing * jumps[:, :, None] * jumps[:, None]
 
     def touched_by(self, positions: Array, blur: float) -> Self:

@@ -83,7 +83,7 @@ class Weighting(NamedTuple):
         if (measures := covariate(record)) is None:
             return None
         if record.kind == "range":  # A delay lengthens its own reading, but not the prediction.
-            measures = measures - errors
+            measures = measures - np.where(np.isfinite(errors), errors, 0.0)
         variances = record.readings.variances
         errors = np.abs(errors) / (1.0 if variances is None else np.sqrt(variances))
         known = (errors < 1e100) & (np.abs(measures) < 1e100)

@@ -29,7 +29,7 @@ class Constants(Value):
     Attributes
     ----------
     values : dict of str to float or ndarray
-        The posterior means, as keywords for `build`.
+        The estimates, as keywords for `build`.
     cov : ndarray
         Of all their entries together, in order.
     chances : dict of str to float

@@ -80,9 +80,9 @@ def posterior_of(priors: Sequence[Constant], information: Array, pull: Array) ->
     With S the diagonal of one choice: C = S (I + S information S)⁻¹ S and m = C pull, and the
     choice gains the weight exp(mᵀ pull / 2) / √|I + S information S|.
 
-    The estimate takes the squares of those weights. It so leans to the likeliest choice without a
-    jump, and a constant that is probably exact stays nearly so. The covariance is its expected
-    square error, under the weights themselves.
+    The estimate averages each choice's mode, under the squares of those weights. It so leans to the
+    likeliest choice without a jump, and a constant that is probably exact stays nearly so. The
+    covariance is its expected square error, under the weights themselves.
     """
     sizes = [len(prior.mean) for prior in priors]
     stds = np.array(list(itertools.product(*(prior.std for prior in priors))))
@@ -99,12 +99,15 @@ def posterior_of(priors: Sequence[Constant], information: Array, pull: Array) ->
     covs = outer * np.linalg.inv(scaled)
     means = covs @ pull
     logs += (means @ pull - np.linalg.slogdet(scaled)[1]) / 2
+    modes = means.copy()
     for index in np.flatnonzero(np.repeat([prior.positive for prior in priors], sizes)):
         for choice in np.flatnonzero(roots[:, index]):
+            column = covs[choice, index]
+            modes[choice] -= min(modes[choice, index], 0.0) * column / max(column[index], 1e-300)
             logs[choice] += _keep_positive(means[choice], covs[choice], int(index))
     total = float(np.logaddexp.reduce(logs))
     chances = np.exp(logs - total)
-    gaps = means - (mean := chances**2 @ means / (chances @ chances))
+    gaps = means - (mean := chances**2 @ modes / (chances @ chances))
     cov = np.tensordot(chances, covs, 1) + gaps.T * chances @ gaps
     for own in np.split(np.arange(len(mean)), np.cumsum(sizes)[:-1]):
         part = mean[own]
