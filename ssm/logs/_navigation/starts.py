@@ -1,6 +1,5 @@
 """Finding the heading, and the instrument's errors, with which a stretch begins."""
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -131,4 +130,7 @@ def opening_prior(course: Course, rival: Rival) -> Gaussian:
     own = Gaussian(early.mean[aid.own], early.cov[np.ix_(aid.own, aid.own)])
     priors = [replaced(image, aid.own, own) for image in images]
     priors.append(replaced(images[0], np.arange(len(early.mean)), early))
-    return max(priors, key=functools.partial(likelihood, course.rows(0, ROWS // 4)))
+    scores = [likelihood(course.rows(0, ROWS // 4), prior) for prior in priors]
+    # Readings cannot tell mirror images apart, so a slight lead of either is chance.
+    scores[-1] += BEATEN * (len(images) > 1)
+    return priors[int(np.argmax(scores))]
