@@ -7,16 +7,17 @@ from typing import Any
 import attrs
 from numpy.typing import ArrayLike
 
-from ssm.core.binding.describe import require_methods, size_is_open
 from ssm.core.binding.methods import is_built_in
-from ssm.core.binding.ownership import needs_python
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.gaussian import Gaussian
 from ssm.core.integrator import GaussianIntegrator
+from ssm.core.jit.ownership import needs_python
 from ssm.core.measurement import Measurement
 from ssm.core.sensor import SensorModel
 from ssm.core.slow import SlowErrors
 from ssm.core.sparse import SparseReadings
+from ssm.core.spec.dynamics import size_is_open
+from ssm.core.spec.parts import require_methods
 from ssm.core.support.checks import check_count, counted
 from ssm.core.support.dates import Duration, Time, Times
 from ssm.core.support.parallel import map_in_order, worker_count

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ssm.core.binding.describe import sees_control, takes_control
-from ssm.core.binding.steps import counts_steps
 from ssm.core.gaussian import Gaussian
 from ssm.core.measurement import Measurement
 from ssm.core.sensor import SensorModel
+from ssm.core.spec.dynamics import counts_steps, takes_control
+from ssm.core.spec.sensor import sees_control
 from ssm.core.support.checks import Array, as_array, as_number, check_count
 from ssm.core.support.dates import Duration, Time, as_dates, as_seconds, is_date
 from ssm.core.support.publishing import top_level

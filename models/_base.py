@@ -5,12 +5,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from ssm.core.binding.describe import check_control, is_discrete, takes_control
 from ssm.core.binding.inputs import NO_INPUTS, Inputs
 from ssm.core.binding.methods import CONTROL_LIMIT, Evaluation, as_states, evaluate
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.gaussian import Gaussian
 from ssm.core.native import Hook
+from ssm.core.spec.dynamics import check_control, is_discrete, takes_control
 from ssm.core.support.checks import Array, as_number, as_vector
 from ssm.core.support.values import Value
 

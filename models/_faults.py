@@ -7,13 +7,13 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.binding.describe import fault_sources
 from ssm.core.binding.methods import covariance_from
 from ssm.core.binding.sources import MEAN, PERSISTENCE, PROBABILITY, STD, Faults, source_units
 from ssm.core.gaussian import matrix_root
 from ssm.core.native import Entry, Hook, Matrix, Struct, kernel
 from ssm.core.noise import NoiseModel
 from ssm.core.sensor import SensorModel
+from ssm.core.spec.sensor import fault_sources
 from ssm.core.support.checks import Array, within
 from ssm.core.support.values import Value
 

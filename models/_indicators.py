@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssm.core.algebra.linalg import fill
-from ssm.core.binding.indicators import Assessment, new_assessment
 from ssm.core.binding.methods import covariance_from
 from ssm.core.gaussian import matrix_root
+from ssm.core.jit.indicators import Assessment, new_assessment
 from ssm.core.native import Entry, Hook, Struct
 from ssm.core.noise import IndicatorNoise
 from ssm.core.sensor import SensorModel

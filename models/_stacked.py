@@ -4,18 +4,13 @@ from itertools import accumulate
 
 import attrs
 
-from ssm.core.binding.describe import (
-    declared,
-    declared_rotations,
-    require_methods,
-    state_names,
-    state_size,
-)
 from ssm.core.binding.methods import Evaluation
-from ssm.core.binding.stacking import stack_hooks
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.modes import Switching, switching_of
 from ssm.core.native import Hook
+from ssm.core.spec.dynamics import state_names, state_size
+from ssm.core.spec.parts import declared, declared_rotations, require_methods
+from ssm.core.stacking import stack_hooks
 
 from ._base import CompoundDynamics
 

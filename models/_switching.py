@@ -6,18 +6,12 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ssm.core.binding.describe import (
-    declared,
-    declared_rotations,
-    require_methods,
-    state_names,
-    state_size,
-)
 from ssm.core.binding.methods import Evaluation, bind, is_built_in
-from ssm.core.binding.steps import ignores_time
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.modes import Switching, switching_of
 from ssm.core.native import Hook
+from ssm.core.spec.dynamics import ignores_time, state_names, state_size
+from ssm.core.spec.parts import declared, declared_rotations, require_methods
 from ssm.core.support import fields
 from ssm.core.support.checks import POSITIVE, Array
 

@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 
 from ssm.core.binding.affine import affine_hook, replace_matrix
-from ssm.core.binding.describe import check_rotations
 from ssm.core.binding.methods import Evaluation, is_built_in
 from ssm.core.native import Hook
+from ssm.core.spec.parts import check_rotations
 from ssm.core.support import fields
 from ssm.core.support.checks import Array
 

@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssm.core.algebra.space import difference
-from ssm.core.binding.describe import channel_count, declared_rotations, require_methods
 from ssm.core.binding.methods import as_states, call_model, is_built_in, returned
 from ssm.core.sensor import SensorModel
 from ssm.core.sparse import SparseReadings, as_sparse
+from ssm.core.spec.parts import declared_rotations, require_methods
+from ssm.core.spec.sensor import channel_count
 from ssm.core.support.checks import Array
 
 from ._anchored import require_anchors

@@ -6,19 +6,18 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ssm.core.binding.describe import (
+from ssm.core.binding.methods import Evaluation, call_user, is_built_in, wanted
+from ssm.core.native import Hook
+from ssm.core.sensor import SensorModel
+from ssm.core.spec.parts import require_methods
+from ssm.core.spec.sensor import (
     channel_count,
     fault_sources,
     nominal_covariance,
     reading_angles,
     reading_rotations,
-    require_methods,
-    wanted,
 )
-from ssm.core.binding.methods import Evaluation, call_user, is_built_in
-from ssm.core.binding.stacking import stack_hooks
-from ssm.core.native import Hook
-from ssm.core.sensor import SensorModel
+from ssm.core.stacking import stack_hooks
 from ssm.core.support.checks import Array
 
 from ._base import BuiltInSensor

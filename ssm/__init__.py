@@ -9,13 +9,13 @@ if not _os.path.isdir(_os.path.join(__path__[0], "filters")):
     __path__.append(_os.path.dirname(__path__[0]))
 
 if _typing.TYPE_CHECKING:
-    from ssm.core.binding.compiled import compiled
     from ssm.core.continuous import ContinuousDynamics
     from ssm.core.dynamics import DynamicsModel
     from ssm.core.errors import FilterError, ModelError
     from ssm.core.gaussian import Gaussian
     from ssm.core.gaussian_sum import GaussianSumNoise, Terms
     from ssm.core.integrator import GaussianIntegrator, Moments, Quadrature
+    from ssm.core.jit.compiled import compiled
     from ssm.core.measurement import Measurement
     from ssm.core.noise import IndicatorNoise, NoiseModel
     from ssm.core.sensor import SensorModel
@@ -65,7 +65,7 @@ _HOMES = (
     "core.slow",
     "core.integrator",
     "core.update",
-    "core.binding.compiled",
+    "core.jit.compiled",
     "core.continuous",
     "filters",
 )

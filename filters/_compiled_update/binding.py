@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ssm.core.binding.jit.fallback import Attempted
 from ssm.core.errors import ModelError
+from ssm.core.jit.fallback import Attempted
 from ssm.core.support.checks import Array
 
 from .entry import Correcting, recalled, remember

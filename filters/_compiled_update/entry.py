@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
-from ssm.core.binding.jit.adapter import read
-from ssm.core.binding.jit.fallback import attempting
+from ssm.core.jit.adapter import read
+from ssm.core.jit.fallback import attempting
 from ssm.core.native import Matrix, Struct, call
 from ssm.core.native.guarded import plain
 

@@ -4,7 +4,7 @@ import math
 
 from ssm.core.algebra.linalg import add, copy, gram, is_finite, scale, transpose, weigh_rows
 from ssm.core.algebra.space import ROTATION, minus, plus
-from ssm.core.binding.jit.noise_check import symmetrize
+from ssm.core.jit.noise_check import symmetrize
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
 
 from .._conditioning.joint import Joint

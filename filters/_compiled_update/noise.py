@@ -3,7 +3,7 @@
 import math
 
 from ssm.core.algebra.linalg import fill
-from ssm.core.binding.jit.noise_check import symmetrize
+from ssm.core.jit.noise_check import symmetrize
 from ssm.core.native import LANES, Matrix, kernel, load, splat, store, sum_of
 
 from .._conditioning.observation import Observation, Parts

@@ -10,8 +10,8 @@ import numpy as np
 from numba import carray, types
 from numba.extending import overload, overload_method
 
-from ssm.core.binding.jit.adapter import write, write_row, write_square
 from ssm.core.gaussian import Gaussian
+from ssm.core.jit.adapter import write, write_row, write_square
 from ssm.core.native import Matrix, call
 from ssm.core.native.guarded import plain
 from ssm.core.support.checks import Array

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ssm.core.algebra.space import Space, new_space
-from ssm.core.binding.describe import has_control_noise, wanted
-from ssm.core.binding.methods import Evaluation, bind, is_built_in, new_evaluation
+from ssm.core.binding.methods import Evaluation, bind, is_built_in, new_evaluation, wanted
 from ssm.core.modes import modes_of, switching_of
 from ssm.core.native import Hook, Indices, Matrix, deferred_hook, python_hook
+from ssm.core.spec.dynamics import has_control_noise
 from ssm.core.support.checks import Array
 
 from .._conditioning.kalman import condition, new_gain

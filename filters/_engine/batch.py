@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.binding.describe import check_control, sees_control, takes_control
 from ssm.core.binding.methods import is_built_in
 from ssm.core.measurement import Measurement
 from ssm.core.sparse import SparseReadings
+from ssm.core.spec.dynamics import check_control, takes_control
+from ssm.core.spec.sensor import sees_control
 from ssm.core.support.checks import Array, as_array, as_number, finite, flattened
 
 from .extras import Extras, as_contexts, as_controls, as_noises, as_rows, check_context

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssm.core.binding.steps import ignores_time
 from ssm.core.measurement import Measurement
+from ssm.core.spec.dynamics import ignores_time
 from ssm.core.support.dates import Origin, as_dates, holds_dates, index_of, is_date
 from ssm.core.support.values import trusted
 from ssm.core.track import Track

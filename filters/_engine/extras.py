@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.binding.describe import check_control, needing_control, takes_control, wanted
 from ssm.core.binding.inputs import not_given
+from ssm.core.binding.methods import wanted
+from ssm.core.spec.dynamics import check_control, takes_control
+from ssm.core.spec.sensor import needing_control
 from ssm.core.support.checks import Array, as_array, as_covariance, finite
 
 from .pairing import Pairing, check_noise

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ssm.core.binding.ownership import needs_python
 from ssm.core.errors import FilterError
 from ssm.core.gaussian import Gaussian
+from ssm.core.jit.ownership import needs_python
 from ssm.core.modes import switching_of
 from ssm.core.native import Hook, Matrix
 from ssm.core.support.checks import as_array

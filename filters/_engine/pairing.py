@@ -5,25 +5,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.binding.describe import (
+from ssm.core.binding.methods import check_declarations, is_built_in, wanted
+from ssm.core.binding.sources import FEW_CHANNELS, NoiseParts, stray_channels
+from ssm.core.modes import modes_of
+from ssm.core.spec.dynamics import check_control_noise, state_names, state_size
+from ssm.core.spec.parts import declared, declared_rotations, require_methods
+from ssm.core.spec.sensor import (
     channel_count,
-    check_control_noise,
-    check_declarations,
-    declared,
-    declared_rotations,
     fault_sources,
     needing_control,
     nominal_covariance,
     reading_angles,
     reading_rotations,
-    require_methods,
-    state_names,
-    state_size,
-    wanted,
 )
-from ssm.core.binding.methods import is_built_in
-from ssm.core.binding.sources import FEW_CHANNELS, NoiseParts, stray_channels
-from ssm.core.modes import modes_of
 from ssm.core.support.checks import CHANNEL_LIMIT, Array, is_invertible
 
 from .._updates.base import BuiltInUpdate

@@ -3,8 +3,8 @@
 from collections import deque
 from typing import TYPE_CHECKING, Any
 
-from ssm.core.binding.compiled import inputs_of
-from ssm.core.binding.ownership import users_parts_of_filter
+from ssm.core.jit.compiled import inputs_of
+from ssm.core.jit.ownership import users_parts_of_filter
 
 from .engine import Engine
 from .run import check_prior

@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ssm.core.binding.compiled import compiled_attributes
 from ssm.core.binding.inputs import is_solved
 from ssm.core.binding.methods import is_built_in
-from ssm.core.binding.ownership import users_parts
-from ssm.core.binding.snapshot import by_value
 from ssm.core.errors import ModelError
+from ssm.core.jit.compiled import compiled_attributes
+from ssm.core.jit.ownership import users_parts
+from ssm.core.jit.snapshot import by_value
 from ssm.core.support.checks import Array
 
 from .._engine.engine import Engine

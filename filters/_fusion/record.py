@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ssm.core.binding.describe import is_discrete
 from ssm.core.gaussian import Gaussian
 from ssm.core.measurement import Measurement
+from ssm.core.spec.dynamics import is_discrete
 from ssm.core.support.parallel import stop_if_abandoned
 from ssm.core.track import Track
 

@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-from ssm.core.binding.ownership import users_parts
+from ssm.core.jit.ownership import users_parts
 
 from .._engine.engine import Engine
 from .._engine.pairing import Pairing, check_noise, pair

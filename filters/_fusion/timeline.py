@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING, Any
 
-from ssm.core.binding.describe import is_discrete
-from ssm.core.binding.ownership import users_parts
+from ssm.core.jit.ownership import users_parts
 from ssm.core.measurement import Measurement
+from ssm.core.spec.dynamics import is_discrete
 from ssm.core.support.checks import Array
 
 from .._engine.batch import from_measurement

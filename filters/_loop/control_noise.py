@@ -10,9 +10,9 @@ import numpy as np
 
 from ssm.core.algebra.linalg import add_gram, cholesky, copy, fill
 from ssm.core.algebra.space import Space, extended
-from ssm.core.binding.describe import control_noise_owner
 from ssm.core.binding.methods import Evaluation, bind, new_evaluation
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel, python_hook
+from ssm.core.spec.dynamics import control_noise_owner
 
 from .._conditioning.joint import Joint, Regression, new_joint, new_regression, regress
 from .._integrators.binding import blank_transform, new_transform

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from ssm.core.algebra.linalg import copy
-from ssm.core.binding.indicators import Assessment, bind_noise, checked_rate, new_assessment
+from ssm.core.jit.indicators import Assessment, bind_noise, checked_rate, new_assessment
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
 from ssm.core.noise import IndicatorNoise
 from ssm.core.support.checks import Array, as_vector, one_each, within

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 
 from ssm.core.algebra.linalg import copy
-from ssm.core.binding.indicators import Assessment, bind_noise, new_assessment
+from ssm.core.jit.indicators import Assessment, bind_noise, new_assessment
 from ssm.core.native import Entry, Hook, Struct, call, kernel
 from ssm.core.support.checks import POSITIVE, within
 from ssm.core.support.values import trusted

@@ -5,11 +5,11 @@ from abc import abstractmethod
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ssm.core.binding.describe import check_control
 from ssm.core.binding.inputs import Inputs
 from ssm.core.binding.methods import as_states, covariance_from
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.flow.binding import bind_flow, solved
+from ssm.core.spec.dynamics import check_control
 from ssm.core.support.checks import Array, as_number, as_vector, finite
 from ssm.core.support.publishing import top_level
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ssm.core.binding.describe import fault_sources
 from ssm.core.binding.methods import call_user, covariance_from
 from ssm.core.binding.sources import source_units
 from ssm.core.gaussian import matrix_root
 from ssm.core.noise import NoiseModel
 from ssm.core.sensor import SensorModel
+from ssm.core.spec.sensor import fault_sources
 from ssm.core.support.checks import Array, as_number, finite
 from ssm.core.support.publishing import top_level
 

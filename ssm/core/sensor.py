@@ -47,9 +47,11 @@ class SensorModel(ABC):
 
         By default every channel is its own source.
         """
-        from ssm.core.binding.describe import channel_count  # It imports this module.
+        from ssm.core.spec.sensor import channel_count  # It loads numba.
 
         return np.eye(channel_count(self))
+
+    vars(fault_sources)["_is_default"] = True
 
     if TYPE_CHECKING:  # As in DynamicsModel.
 

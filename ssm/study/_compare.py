@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from ssm.core.binding.describe import declared, require_methods
-from ssm.core.binding.ownership import needs_python
+from ssm.core.jit.ownership import needs_python
+from ssm.core.spec.parts import declared, require_methods
 from ssm.core.support.checks import check_count, finite
 from ssm.core.support.parallel import map_in_order, worker_count
 from ssm.core.track import Track

@@ -8,11 +8,11 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.binding.describe import fault_sources
 from ssm.core.binding.methods import covariance_from
 from ssm.core.gaussian import matrix_root
 from ssm.core.noise import NoiseModel
 from ssm.core.sensor import SensorModel
+from ssm.core.spec.sensor import fault_sources
 from ssm.core.support import fields
 from ssm.core.support.checks import NOT_NEGATIVE, Array, one_each, within
 from ssm.core.support.values import Value

@@ -7,12 +7,13 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ssm.core.binding.describe import require_methods, state_size
 from ssm.core.binding.inputs import Inputs
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.gaussian import Gaussian
 from ssm.core.noise import NoiseModel
 from ssm.core.sensor import SensorModel
+from ssm.core.spec.dynamics import state_size
+from ssm.core.spec.parts import require_methods
 from ssm.core.support import fields
 from ssm.core.support.checks import Array, as_number, check_count, finite, frozen
 from ssm.core.support.values import Value

@@ -9,27 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssm.core.algebra.space import normalized, summed
-from ssm.core.binding.describe import (
-    channel_count,
-    check_control,
-    check_declarations,
-    control_noise_owner,
-    declared,
-    declared_rotations,
-    fault_sources,
-    has_control_noise,
-    noise_of,
-    reading_angles,
-    reading_rotations,
-    values_of,
-    wanted,
-)
 from ssm.core.binding.inputs import NO_INPUTS, Inputs
-from ssm.core.binding.methods import returned
+from ssm.core.binding.methods import check_declarations, noise_of, returned, values_of, wanted
 from ssm.core.errors import ModelError
 from ssm.core.gaussian import Gaussian, matrix_root
 from ssm.core.modes import Switching, modes_of, new_chain, switching_hook, switching_of
 from ssm.core.sensor import SensorModel
+from ssm.core.spec.dynamics import check_control, control_noise_owner, has_control_noise
+from ssm.core.spec.parts import declared, declared_rotations
+from ssm.core.spec.sensor import channel_count, fault_sources, reading_angles, reading_rotations
 from ssm.core.support.checks import Array, check_count, frozen
 from ssm.core.support.values import Value, contents, trusted
 from ssm.core.track import Track

@@ -9,11 +9,11 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ssm.core.binding.describe import nominal_covariance
 from ssm.core.errors import FilterError
 from ssm.core.gaussian import Gaussian
 from ssm.core.slow import loadings
 from ssm.core.sparse import SparseReadings, as_sparse
+from ssm.core.spec.sensor import nominal_covariance
 from ssm.filters import Filter
 from ssm.sensors import AmbiguousFixError, fixes
 

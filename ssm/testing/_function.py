@@ -8,9 +8,17 @@ from typing import Any
 import numpy as np
 
 from ssm.core.algebra.space import difference, summed
-from ssm.core.binding.describe import noise_of, values_of, wanted
 from ssm.core.binding.inputs import Inputs, arguments, declaration
-from ssm.core.binding.methods import bind, is_built_in, new_evaluation, returned, set_inputs
+from ssm.core.binding.methods import (
+    bind,
+    is_built_in,
+    new_evaluation,
+    noise_of,
+    returned,
+    set_inputs,
+    values_of,
+    wanted,
+)
 from ssm.core.support.checks import Array, as_covariance
 from ssm.testing._contract import (
     ROUNDING,

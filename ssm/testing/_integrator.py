@@ -3,10 +3,10 @@
 import numpy as np
 from hypothesis import strategies as st
 
-from ssm.core.binding.describe import require_methods
 from ssm.core.binding.methods import returned
 from ssm.core.gaussian import Gaussian
 from ssm.core.integrator import GaussianIntegrator
+from ssm.core.spec.parts import require_methods
 from ssm.core.support.checks import Array, as_covariance, check_count
 from ssm.testing._contract import call_twice, for_all, label, require, require_close
 from ssm.testing._strategies import gaussians, generators

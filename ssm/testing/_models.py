@@ -10,31 +10,23 @@ from hypothesis import strategies as st
 from numpy.typing import ArrayLike
 
 from ssm.core.algebra.space import summed
-from ssm.core.binding.describe import (
-    channel_count,
-    check_control,
-    check_control_noise,
-    check_declarations,
-    check_rotations,
-    control_noise_owner,
-    declared,
-    declared_rotations,
-    fault_sources,
-    has_control_noise,
-    has_own_sources,
-    noise_of,
-    reading_rotations,
-    require_methods,
-    state_names,
-    state_size,
-    takes_control,
-    wanted,
-)
 from ssm.core.binding.inputs import Inputs, is_solved
+from ssm.core.binding.methods import check_declarations, noise_of, wanted
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.gaussian import Gaussian, matrix_root
 from ssm.core.modes import switching_of
 from ssm.core.sensor import SensorModel
+from ssm.core.spec.dynamics import (
+    check_control,
+    check_control_noise,
+    control_noise_owner,
+    has_control_noise,
+    state_names,
+    state_size,
+    takes_control,
+)
+from ssm.core.spec.parts import check_rotations, declared, declared_rotations, require_methods
+from ssm.core.spec.sensor import channel_count, fault_sources, has_own_sources, reading_rotations
 from ssm.core.support.checks import Array, as_indices, as_number, as_vector, check_count
 from ssm.testing._angles import check_jumps, check_period, check_seams
 from ssm.testing._contract import ROUNDING, as_failures, call_twice, for_all

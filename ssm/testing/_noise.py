@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from hypothesis import strategies as st
 
-from ssm.core.binding.describe import nominal_covariance
-from ssm.core.binding.indicators import checked_rate
 from ssm.core.binding.methods import returned
+from ssm.core.jit.indicators import checked_rate
 from ssm.core.noise import IndicatorNoise, NoiseModel
 from ssm.core.sensor import SensorModel
+from ssm.core.spec.sensor import nominal_covariance
 from ssm.core.support.checks import Array, as_vector, one_each
 from ssm.sensors import TDOA, zigzag
 from ssm.testing._contract import (

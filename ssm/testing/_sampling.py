@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ssm.core.binding.describe import nominal_covariance
 from ssm.core.binding.methods import call_user, returned
 from ssm.core.noise import IndicatorNoise, NoiseModel
 from ssm.core.sensor import SensorModel
+from ssm.core.spec.sensor import nominal_covariance
 from ssm.core.support.checks import Array
 from ssm.testing._contract import identical, label, require
 

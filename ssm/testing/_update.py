@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from hypothesis import strategies as st
 
-from ssm.core.binding.describe import require_methods
 from ssm.core.gaussian import Gaussian, matrix_root
+from ssm.core.spec.parts import require_methods
 from ssm.core.support.checks import Array, as_covariance, check_count
 from ssm.core.support.values import contents
 from ssm.core.track import Track

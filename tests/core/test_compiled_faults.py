@@ -11,7 +11,7 @@ from numba import njit
 from numba.extending import register_jitable
 
 from ssm import Filter, Gaussian, ModelError, compiled
-from ssm.core.binding.jit import adapter
+from ssm.core.jit import adapter
 from ssm.filters import StandardUpdate
 from ssm.models import ConstantVelocity
 from ssm.sensors import LinearSensor

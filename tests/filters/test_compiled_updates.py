@@ -16,7 +16,7 @@ from ssm import (
     Terms,
     compiled,
 )
-from ssm.core.binding.ownership import needs_python
+from ssm.core.jit.ownership import needs_python
 from ssm.filters import EMORF2, MixtureUpdate, StandardUpdate
 from ssm.models import LinearDynamics, RandomWalk, SwitchingDynamics
 from ssm.sensors import LinearSensor

@@ -2,12 +2,20 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from ssm.core.binding.inputs import NO_INPUTS, NOISES, Inputs, arguments, declaration, is_solved
+from ssm.core.binding.inputs import (
+    NO_INPUTS,
+    NOISES,
+    Inputs,
+    arguments,
+    check_declaration,
+    declaration,
+    is_solved,
+)
 from ssm.core.errors import ModelError
 from ssm.core.native import Hook, Matrix, Struct, python_hook
 from ssm.core.support.checks import Array, as_array, as_covariance
@@ -211,3 +219,54 @@ def _python_call(model: Any, method: str, evaluation: Evaluation) -> Callable[[]
         evaluation.values.fill(values)
 
     return run
+
+
+def _owners(model: Any, *methods: str) -> Iterator[tuple[Any, str, bool]]:
+    """Yield the model and its parts, with each method and whether a user wrote it."""
+    for method in methods:
+        written = callable(getattr(model, method, None)) and not is_built_in(model, method)
+        yield model, method, written
+        if not written and hasattr(model, "_hook"):
+            for part in parts_of(model):
+                yield from _owners(part, method)
+
+
+def written_methods(model: Any, *methods: str) -> Iterator[tuple[Any, str]]:
+    return ((owner, method) for owner, method, written in _owners(model, *methods) if written)
+
+
+def wanted(model: Any, *methods: str) -> set[str]:
+    """Return all that the methods declare, of time, control, state and context."""
+    names: set[str] = set()
+    for owner, method, written in _owners(model, *methods):
+        if written:
+            names.update(declaration(owner, method).names)
+        elif method == "process_noise":
+            names.update(getattr(owner, "_noise_wants", ()))
+    return names
+
+
+def check_declarations(model: Any, *methods: str) -> None:
+    """Refuse a method that declares what it would never be given."""
+    for owner, method in written_methods(model, *methods):
+        check_declaration(owner, method)
+
+
+def values_of(
+    model: Any, method: str, states: Array, width: int, dt: float, given: Inputs
+) -> Array:
+    """Call `propagate` or `measure` from Python. A stack passes on what its parts declare."""
+    if is_built_in(model, method) and wanted(model, method):
+        return evaluate(model, method, states, width, dt, given._replace(state=None))
+    fixed = (states.copy(), dt)[: declaration(model, method).fixed]
+    values = call_model(model, method, *fixed, given=given)
+    return returned(values, (len(states), width), f"{type(model).__name__}.{method}")
+
+
+def noise_of(model: Any, method: str, width: int, dt: float, given: Inputs) -> Array:
+    """As `values_of`, for a method that returns a covariance."""
+    if is_built_in(model, method) and wanted(model, method):
+        given = given if method == "process_noise" else given._replace(state=None)
+        return evaluate(model, method, np.full((width, width), np.nan), width, dt, given)
+    noise = covariance_from(model, method, *(dt,)[: declaration(model, method).fixed], given=given)
+    return returned(noise, (width, width), f"{type(model).__name__}.{method}")

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from ssm.core.algebra.space import new_space
-from ssm.core.binding.describe import declared_rotations
 from ssm.core.binding.inputs import Inputs, arguments, declaration
 from ssm.core.binding.methods import (
     Evaluation,
@@ -22,6 +21,7 @@ from ssm.core.flow.motion import judge_states, move, new_travel
 from ssm.core.flow.noise import Gathering, gather, judge_noise, new_diffusion, noise_slope
 from ssm.core.flow.stepping import new_solver
 from ssm.core.native import Hook, python_hook
+from ssm.core.spec.parts import declared_rotations
 from ssm.core.support.checks import Array
 
 

@@ -7,9 +7,9 @@ Each variance in v is that of the slow error, and more where the source seems la
 
 import numpy as np
 
-from ssm.core.binding.describe import fault_sources, nominal_covariance
 from ssm.core.binding.sources import stray_channels
 from ssm.core.sensor import SensorModel
+from ssm.core.spec.sensor import fault_sources, nominal_covariance
 from ssm.core.support.checks import Array
 from ssm.models import DelayNoise
 from ssm.study._constants.keyframes import Keyframes

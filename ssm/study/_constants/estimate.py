@@ -7,11 +7,11 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ssm.core.binding.describe import nominal_covariance
 from ssm.core.gaussian import Gaussian
 from ssm.core.sensor import SensorModel
 from ssm.core.slow import SlowErrors
 from ssm.core.sparse import SparseReadings, as_sparse
+from ssm.core.spec.sensor import nominal_covariance
 from ssm.core.support.checks import Array, as_matrix, as_number, as_vector
 from ssm.core.support.dates import seconds_of
 from ssm.core.support.values import Value, contents

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ssm.core.binding.jit.adapter import Calling, compile_method
-from ssm.core.binding.jit.refusals import cannot_compile, differs
 from ssm.core.errors import ModelError
+from ssm.core.jit.adapter import Calling, compile_method
+from ssm.core.jit.refusals import cannot_compile, differs
 from ssm.core.native import Hook, Struct, call, python_hook
 from ssm.core.native.guarded import plain
 from ssm.core.native.hooks import _failure

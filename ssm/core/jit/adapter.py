@@ -14,8 +14,8 @@ from numba.extending import overload, overload_method, register_model
 
 from ssm.core.binding.inputs import NOISES, Declaration, not_given
 from ssm.core.binding.methods import Evaluation
-from ssm.core.binding.snapshot import attributes_of, methods_of, sources_of
 from ssm.core.errors import ModelError
+from ssm.core.jit.snapshot import attributes_of, methods_of, sources_of
 from ssm.core.native import Hook, Matrix, Struct
 from ssm.core.native.compiler import address_of
 from ssm.core.native.guarded import calls_helpers, guarded, plain

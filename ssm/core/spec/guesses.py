@@ -4,9 +4,12 @@ The method is tried on vectors of many lengths. Only the shape of a result count
 step checks it again.
 """
 
+import dis
+import functools
 import itertools
 import warnings
 from collections.abc import Iterator
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -78,3 +81,12 @@ def probed_channels(sensor: Any, size: int | None) -> int:
             "what it declares a default, such as context=None, and return an R of that size for it"
         )
     return channels
+
+
+@functools.lru_cache(maxsize=64)
+def _ignores_dt(code: CodeType) -> bool:
+    """Whether ``propagate(self, states, dt, ...)`` never reads its dt."""
+    if code.co_argcount < 3 or (dt := code.co_varnames[2]) in code.co_cellvars:
+        return False
+    reads = (step.argval for step in dis.get_instructions(code) if "LOAD_FAST" in step.opname)
+    return not any(dt in (names if isinstance(names, tuple) else [names]) for names in reads)

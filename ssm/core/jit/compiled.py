@@ -7,17 +7,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ssm.core.binding.describe import has_own_sources
 from ssm.core.binding.inputs import NOISES, Declaration, declaration, declaration_of, is_solved
-from ssm.core.binding.jit.adapter import Form, compile_method
-from ssm.core.binding.jit.noise_check import checked_noise
-from ssm.core.binding.jit.refusals import cannot_compile, differs
 from ssm.core.binding.methods import Evaluation, is_built_in
-from ssm.core.binding.snapshot import attributes_of, by_value, sources_of
 from ssm.core.errors import ModelError
 from ssm.core.gaussian_sum import GaussianSumNoise
+from ssm.core.jit.adapter import Form, compile_method
+from ssm.core.jit.noise_check import checked_noise
+from ssm.core.jit.refusals import cannot_compile, differs
+from ssm.core.jit.snapshot import attributes_of, by_value, sources_of
 from ssm.core.native import Entry, Hook, Struct, call, python_hook
 from ssm.core.noise import IndicatorNoise
+from ssm.core.spec.sensor import has_own_sources
 from ssm.core.support.checks import Array
 from ssm.core.support.publishing import top_level
 from ssm.core.update import RobustUpdate

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
-from ssm.core.binding.jit.adapter import read_row, write_row
-from ssm.core.binding.jit.fallback import Attempted, attempting
 from ssm.core.binding.methods import call_user, is_built_in, returned
 from ssm.core.errors import ModelError
+from ssm.core.jit.adapter import read_row, write_row
+from ssm.core.jit.fallback import Attempted, attempting
 from ssm.core.native import Hook, Matrix, Struct, python_hook
 from ssm.core.noise import IndicatorNoise
 from ssm.core.support.checks import Array

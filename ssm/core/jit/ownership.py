@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ssm.core.binding.compiled import is_compiled
 from ssm.core.binding.methods import parts_of
+from ssm.core.jit.compiled import is_compiled
 
 
 def users_parts(component: Any) -> Iterator[Any]:

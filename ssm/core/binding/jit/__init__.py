@@ -1,1 +1,0 @@
-"""Compiling a user's methods, checking the result, and saying why numba refuses."""
