@@ -7,7 +7,6 @@ from typing import Any
 import attrs
 from numpy.typing import ArrayLike
 
-from ssm.core.binding.methods import is_built_in
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.gaussian import Gaussian
 from ssm.core.integrator import GaussianIntegrator
@@ -17,7 +16,7 @@ from ssm.core.sensor import SensorModel
 from ssm.core.slow import SlowErrors
 from ssm.core.sparse import SparseReadings
 from ssm.core.spec.dynamics import size_is_open
-from ssm.core.spec.parts import require_methods
+from ssm.core.spec.parts import require_methods, sums_over_points
 from ssm.core.support.checks import check_count, counted
 from ssm.core.support.dates import Duration, Time, Times
 from ssm.core.support.parallel import map_in_order, worker_count
@@ -30,13 +29,13 @@ from ._engine.batch import as_start, from_arrays, from_sparse
 from ._engine.dated import holds_measurements, timing_of
 from ._engine.extras import Extras
 from ._engine.many import Record, run_records
-from ._engine.pairing import check_models, pair
+from ._engine.pairing import check_models, filter_spec, for_controls
 from ._engine.pieces import pieces
 from ._engine.pool import Pool
 from ._engine.run import Run
 from ._fusion.record import process_measurements
 from ._integrators.binding import checked_rule
-from ._integrators.rules import SigmaPoints, Unscented
+from ._integrators.rules import Unscented
 from ._slow.binding import as_slow_errors, slow_effects
 from ._stream import Stream
 
@@ -76,7 +75,7 @@ class Filter(Value):
 
     Notes
     -----
-    When the predicted position is more than 30 times as uncertain as a built-in sensor's array is
+    When the predicted position is over 30 times as uncertain as a sensor's array of anchors is
     large, as after a long silence, the update searches for the mode by Gauss-Newton until the
     target is found. With `relinearize` or `recover` it does so from half the array's radius, unless
     it has `components` to split the prediction into.
@@ -103,11 +102,11 @@ class Filter(Value):
         if size_is_open(self.dynamics):  # The other checks wait for a prior.
             check_models(self.dynamics, self.sensor)
             return
-        pairing = pair(self, self.sensor)
+        spec = filter_spec(self, self.sensor)
         if self.slow_errors:
-            slow_effects(self.slow_errors, pairing.sources)
-        if isinstance(self.integrator, SigmaPoints) and is_built_in(self.integrator, "moments"):
-            checked_rule(self.integrator, len(pairing.names), len(pairing.covariance))
+            slow_effects(self.slow_errors, spec.sensor.sources)
+        if sums_over_points(self.integrator):
+            checked_rule(self.integrator, spec.dynamics.size, spec.sensor.channels)
 
     def run(
         self,
@@ -137,7 +136,7 @@ class Filter(Value):
         start : float or date, optional
             When the prior holds. By default at the first reading.
         controls : (T, c) array_like, optional
-            Row t acts on the way to reading t.
+            Row t acts on the way to reading t; or from it on, if the dynamics hold their control.
         contexts : (T, k) array_like, optional
             Row t is the `context` of reading t, for a sensor that declares one.
         noises : (T, m, m) or (T, m) array_like, optional
@@ -179,7 +178,8 @@ class Filter(Value):
             )
         _check_progress(progress)
         timing = timing_of(self.dynamics, readings, times, start)
-        return pieces(self, prior, timing, Extras(controls, contexts, noises), steps, progress)
+        tracker = self if controls is None else for_controls(self)
+        return pieces(tracker, prior, timing, Extras(controls, contexts, noises), steps, progress)
 
     def smooth(
         self,
@@ -195,8 +195,8 @@ class Filter(Value):
     ) -> Track:
         """Estimate every step from the whole record. The arguments are those of `run`.
 
-        Rauch-Tung-Striebel, after which the built-in iterated updates (but for `GeneralVBKF`) and
-        `MixtureUpdate` decide their outliers again with hindsight. Innovations, likelihoods and
+        Rauch-Tung-Striebel, after which an update with `hindsight` decides its outliers again:
+        `MixtureUpdate`, and the iterated ones but for `GeneralVBKF`. Innovations, likelihoods and
         iteration counts remain those of the filter. Nothing is carried back over a recovery.
         """
         extras = Extras(controls, contexts, noises)
@@ -287,6 +287,14 @@ class Filter(Value):
         signature, engine = self._pool.take(
             self, prior, readings.values.shape[1] if sparse else None
         )
+        spec = engine.spec
+        if not (spec.dynamics.takes_control or spec.sensor.sees_control):
+            adapted: Filter = self._for_record(readings, extras)
+            if adapted is not self:
+                track = adapted._process(
+                    prior, readings, times, start, extras, progress, smooth=smooth
+                )
+                return timing.shown(track)
         if holds_measurements(readings):
             if times is not None or extras.controls is not None:
                 raise ValueError(
@@ -298,14 +306,23 @@ class Filter(Value):
                 )
             track = process_measurements(self, engine, prior, readings, start, progress, smooth)
         else:
-            if sparse:
-                batch = from_sparse(self, engine.pairing, readings, times, start, extras)
-            else:
-                batch = from_arrays(self, engine.pairing, readings, times, start, extras)
+            batch = (from_sparse if sparse else from_arrays)(
+                self, spec, readings, times, start, extras
+            )
+            if times is not None:
+                engine.check_times(start, batch.times, batch.controls)
             run = Run(prior, start, [(engine, batch)], progress)
             track = (run.smooth() if smooth else run.filter()).track()
         self._pool.give_back(signature, engine)
         return timing.shown(track)
+
+    def _for_record(self, readings: Any, extras: Extras) -> Any:
+        if not holds_measurements(readings):
+            return self if extras.controls is None else for_controls(self)
+        items = [item for item in readings if isinstance(item, Measurement)]
+        if all(item.control is None for item in items):
+            return self
+        return for_controls(self, *{type(item.sensor): item.sensor for item in items}.values())
 
 
 def _check_progress(progress: object) -> None:

@@ -2,10 +2,9 @@
 
 import math
 import threading
-import warnings
 import weakref
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,9 +12,8 @@ from numpy.typing import ArrayLike
 from ssm.core.gaussian import Gaussian
 from ssm.core.measurement import Measurement
 from ssm.core.sensor import SensorModel
-from ssm.core.spec.dynamics import counts_steps, takes_control
-from ssm.core.spec.sensor import sees_control
-from ssm.core.support.checks import Array, as_array, as_number, check_count
+from ssm.core.spec.dynamics import Doubts
+from ssm.core.support.checks import Array, as_array, as_number, as_vector, check_count, warn
 from ssm.core.support.dates import Duration, Time, as_dates, as_seconds, is_date
 from ssm.core.support.publishing import top_level
 from ssm.core.support.values import FORMAT, check_format
@@ -24,16 +22,15 @@ from ssm.core.track import Step, Track
 from ._engine.dated import at_seconds
 from ._engine.engine import Belief
 from ._engine.expectation import expected_reading
+from ._engine.pairing import FilterSettings, for_controls
+from ._engine.results import Layout
 from ._engine.run import check_prior
 from ._fusion.calendar import Calendar
 from ._fusion.lag import LagSmoother
-from ._fusion.order import entry_of
+from ._fusion.order import Controls, entry_of
 from ._fusion.pace import Pace
 from ._fusion.roster import Roster
 from ._fusion.timeline import Timeline
-
-if TYPE_CHECKING:
-    from ._filter import Filter
 
 SENSOR_LIMIT = 128
 """How many sensors a stream remembers. Beyond it, the one unused for longest starts afresh."""
@@ -57,18 +54,15 @@ class Stream:
 
     def __init__(
         self,
-        tracker: "Filter",
+        tracker: FilterSettings,
         prior: Gaussian,
         *,
         start: Time | None = None,
         window: Duration = 0.0,
         lag: Duration = 0.0,
     ) -> None:
-        self._tracker, self._window, self._lag = (
-            tracker,
-            _length(window, "window"),
-            _length(lag, "lag"),
-        )
+        self._given = self._tracker = tracker
+        self._window, self._lag = _length(window, "window"), _length(lag, "lag")
         signature, own = tracker._pool.take(tracker, prior)
         if signature == (None,):  # A user's model may change while the stream lasts.
             weakref.finalize(self, tracker._pool.give_back, signature, own).atexit = False
@@ -79,13 +73,15 @@ class Stream:
             self._calendar.keep(start, now)
         own.memory, own.belief = own.fresh, Belief(now, prior.mean, prior.cov)
         roster = Roster(tracker, own, SENSOR_LIMIT)
-        controlled = takes_control(tracker.dynamics) or sees_control(tracker.sensor)
-        self._timeline = Timeline(
-            tracker, roster, max(self._window, _SLACK * self._lag), controlled
-        )
-        self._pace = Pace(now) if counts_steps(tracker.dynamics) else None
+        spec, controls, self._doubts = own.spec, None, Doubts(own.spec.dynamics)
+        if spec.dynamics.takes_control or spec.sensor.sees_control:
+            controls = Controls(spec, self._doubts, None if start is None else now)
+        self._timeline = Timeline(tracker, roster, max(self._window, _SLACK * self._lag), controls)
+        self._discrete = spec.dynamics.discrete
+        self._pace = Pace(now) if self._doubts.about_steps else None
         self._smoother: LagSmoother | None = None
-        self._layout, self._shape, self._lock = own.layout, (own.channels,), threading.RLock()
+        self._layout: Layout = own.layout
+        self._shape, self._lock, self._warned = (own.channels,), threading.RLock(), False
 
     @property
     def time(self) -> Any:
@@ -114,8 +110,9 @@ class Stream:
         """Take in one reading: ``step(time, reading)`` or ``step(measurement)``.
 
         A late reading is put in its place and the later ones are replayed; the result is then
-        that of the latest reading. A control covers the whole time since the one before, so the
-        readings in between are replayed under it.
+        that of the latest reading. A control that is a rate covers the whole time since the one
+        before, so the readings in between are replayed under it. Until it comes, a model that
+        cannot do without one is given the last.
         """
         if isinstance(time, Measurement):
             if reading is not None or control is not None or context is not None:
@@ -135,8 +132,8 @@ class Stream:
             seconds: Any = time if finite else as_number(time, "time")
             with self._lock:
                 row = self._timeline.append(seconds, values)
-                if row is not None and self._pace:
-                    self._pace.note(seconds)
+                if row is not None and self._pace and self._pace.note(seconds):
+                    self._check_pace(self._pace)
             if row is not None:
                 return self._layout.step(row)
         return self._take(Measurement(time, values, control=control, context=context), ranked=False)
@@ -155,14 +152,35 @@ class Stream:
                     f"time is {given}, but the stream is at {self.time} and its window is "
                     f"{self._window} s; no reading can be older than that, or than the start"
                 )
+            self._prepare_for(item.control, item.sensor)
+            calendar = self._calendar
             layout, row = self._timeline.take(entry_of(item, ranked))
             calendar.keep(given, item.time, self._timeline.history)
-            if self._pace:
-                self._pace.note(item.time)
+            if self._pace and self._pace.note(item.time):
+                self._check_pace(self._pace)
             step = layout.step(row)
             if dated:
                 vars(step)["time"] = calendar.shown(step.time)
         return step
+
+    def _prepare_for(self, control: Any, sensor: Any = None) -> None:
+        """The first control may show what a parameter named `time` is for; see `for_controls`."""
+        unexpected = control is not None and not self._timeline.controls
+        if unexpected and for_controls(self._tracker, sensor) is not self._tracker:
+            lock = self._lock
+            self.__setstate__(self.__getstate__() | {"by_position": True})
+            self._lock = lock
+
+    def _typical(self, control: Any = None) -> Array | None:
+        """A control on which to try the dynamics."""
+        latest = self._timeline.latest_control
+        return (latest and latest.control) if control is None else as_vector(control, "control")
+
+    def _check_pace(self, pace: Pace) -> None:
+        if not self._warned:
+            self._warned = self._doubts.check_steps(pace.shortest, pace.longest, self._typical())
+        if not (self._discrete or self._doubts.about_steps):
+            self._pace = None
 
     def forecast(
         self,
@@ -180,17 +198,21 @@ class Stream:
         control : array_like, optional
             It acts in each step.
         steps : int, optional
-            Get there in so many equal steps. By default one; but a discrete model, which never
-            uses dt, takes as many as the time holds, if the stream's steps have been even.
+            Get there in so many equal steps. By default one; but a discrete model takes as many
+            as the time holds, if the stream's steps have been even.
         """
         with self._lock:
+            self._prepare_for(control)
             end = self._end(time, steps)
             if steps is None and self._pace:
                 count, sure = self._pace.steps_in(end - self._now)
-                if not (count == 1 and sure) and self._count_matters(end, control):
+                far = not (count == 1 and sure)
+                if far and self._discrete and self._count_matters(end, control):
                     steps = count
-                    if not sure:
-                        _warn_of_count(count, "the stream's steps do not say how many fit")
+                if steps and not sure:
+                    _warn_of_count(count, "the stream's steps do not say how many fit")
+                elif steps or (far and not self._discrete):
+                    self._doubts.check_forecast(steps or 1, end - self._now, self._typical(control))
             return self._predicted(end, steps or 1, control)
 
     def expect(
@@ -210,7 +232,9 @@ class Stream:
         with self._lock:
             end = self._end(time, steps)
             far = steps is None and self._pace and self._pace.steps_in(end - self._now) != (1, True)
-            if far and self._count_matters(end, control):
+            if far and not self._discrete:
+                self._doubts.check_forecast(1, end - self._now, self._typical(control))
+            elif far and self._count_matters(end, control):
                 _warn_of_count(1, "so would a reading at that time")
             last = {"sensor": sensor, "context": context}
             with self._timeline.trying(self._ahead(end, steps or 1, control, **last)) as engine:
@@ -223,7 +247,7 @@ class Stream:
             if math.isnan(self._now):
                 raise ValueError("steps count from the stream's time; give it a start or a reading")
         if time is None:
-            if steps is None or not self._pace:
+            if steps is None or not (self._pace and self._discrete):
                 raise ValueError("time must be given, unless the model is discrete and steps is")
             return self._now + steps * self._pace.period
         end = self._calendar.seconds(time)
@@ -293,7 +317,8 @@ class Stream:
 
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
-            own = {"filter": self._tracker, "window": self._window, "start": self._start}
+            own = {"filter": self._given, "window": self._window, "start": self._start}
+            own["by_position"] = self._tracker is not self._given
             own |= {"lag": self._lag, "calendar": self._calendar.stored()}
             own["pace"] = self._pace and self._pace.stored()
             return {"format": FORMAT} | own | self._timeline.saved()
@@ -302,8 +327,11 @@ class Stream:
         check_format(state, Stream)
         now, prior = state["belief"][0], Gaussian(*state["belief"][1:3])
         start, lag = None if math.isnan(now) else now, state.get("lag", 0.0)
-        Stream.__init__(self, state["filter"], prior, start=start, window=state["window"], lag=lag)
-        self._start = state["start"]
+        driven = any(item.control is not None for item, *_ in state.get("history", ()))
+        given = state["filter"]
+        tracker = for_controls(given) if driven or state.get("by_position") else given
+        Stream.__init__(self, tracker, prior, start=start, window=state["window"], lag=lag)
+        self._given, self._start = given, state["start"]
         if "calendar" in state:
             self._calendar = Calendar(*state["calendar"])
         if state.get("pace"):
@@ -315,9 +343,7 @@ class Stream:
 
 
 def _warn_of_count(count: int, reason: str) -> None:
-    warnings.warn(
+    warn(
         f"the model is discrete and goes {count} step{'s' * (count > 1)} ahead: {reason}; "
-        "give steps= to choose",
-        RuntimeWarning,
-        stacklevel=3,
+        "give steps= to choose"
     )

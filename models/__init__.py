@@ -10,6 +10,7 @@ from ._kinematic import Clock, ConstantAcceleration, ConstantVelocity, RandomWal
 from ._linear import LinearDynamics
 from ._markov import GaussMarkov
 from ._odometry import Unicycle
+from ._periodic import Periodic
 from ._stacked import StackedDynamics
 from ._strapdown import Strapdown
 from ._switching import SwitchingDynamics
@@ -27,6 +28,7 @@ __all__ = [
     "GammaIndicatorNoise",
     "GaussMarkov",
     "LinearDynamics",
+    "Periodic",
     "RandomWalk",
     "StackedDynamics",
     "Strapdown",

@@ -10,7 +10,7 @@ from ssm.core.binding.methods import CONTROL_LIMIT, Evaluation, as_states, evalu
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.gaussian import Gaussian
 from ssm.core.native import Hook
-from ssm.core.spec.dynamics import check_control, is_discrete, takes_control
+from ssm.core.spec.dynamics import check_control, takes_control
 from ssm.core.support.checks import Array, as_number, as_vector
 from ssm.core.support.values import Value
 
@@ -18,8 +18,8 @@ from ssm.core.support.values import Value
 class BuiltInDynamics(Value, DynamicsModel):
     """A model whose methods run the same kernels from Python as in a filter."""
 
-    _noise_wants: ClassVar[tuple[str, ...]] = ()
-    """What the kernel of `process_noise` reads besides dt."""
+    _wants: ClassVar[dict[str, tuple[str, ...]]] = {}
+    """What the kernel of a method reads besides its fixed arguments, as a signature would say."""
 
     @property
     @abstractmethod
@@ -32,11 +32,6 @@ class BuiltInDynamics(Value, DynamicsModel):
 
     @property
     def _takes_control(self) -> bool:
-        return False
-
-    @property
-    def _discrete(self) -> bool:
-        """Whether a control acts the same in a step of any length."""
         return False
 
     def _check_control(self, size: int) -> None:
@@ -75,7 +70,7 @@ class BuiltInDynamics(Value, DynamicsModel):
         return evaluate(self, "process_noise", no_state, self._size, float(dt), given)
 
 
-class DrivenDynamics(BuiltInDynamics):
+class DrivenDynamics(BuiltInDynamics, control="rate"):
     """A model that moves as its control says."""
 
     _controls: ClassVar[tuple[str, ...]]
@@ -108,10 +103,6 @@ class CompoundDynamics(BuiltInDynamics):
     @property
     def _takes_control(self) -> bool:
         return any(map(takes_control, self._parts))
-
-    @property
-    def _discrete(self) -> bool:
-        return all(map(is_discrete, filter(takes_control, self._parts)))
 
     def _check_control(self, size: int) -> None:
         takers = list(filter(takes_control, self._parts))

@@ -14,10 +14,10 @@ from ._base import BuiltInDynamics
 
 
 @attrs.frozen(slots=False, field_transformer=fields.named)
-class LinearDynamics(BuiltInDynamics):
+class LinearDynamics(BuiltInDynamics, discrete=True):
     """x′ = F x + B u + q, in discrete time: applied once for each step, however long.
 
-    For matrices that depend on dt, write a `DynamicsModel`.
+    For uneven times wrap it in `Periodic`; for matrices that depend on dt write a `DynamicsModel`.
 
     Parameters
     ----------
@@ -66,10 +66,6 @@ class LinearDynamics(BuiltInDynamics):
     @property
     def _takes_control(self) -> bool:
         return self.control is not None
-
-    @property
-    def _discrete(self) -> bool:
-        return True
 
     def _check_control(self, size: int) -> None:
         if self.control is None:

@@ -128,7 +128,7 @@ class Unicycle(DrivenDynamics):
     axes: Array | None = attrs.field(converter=fields.optional_matrix, default=None, kw_only=True)
 
     _controls = ("speed", "turn rate")
-    _noise_wants = ("state", "control")
+    _wants = {"process_noise": ("state", "control")}  # noqa: RUF012
 
     def __attrs_post_init__(self) -> None:
         check_axes(self.axes, self.dims)

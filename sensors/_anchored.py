@@ -7,8 +7,10 @@ import numpy as np
 
 from ssm.core.algebra.linalg import add_to_rows
 from ssm.core.native import LANES, Indices, Matrix, Struct, kernel, load, root_of, store
+from ssm.core.spec.sensor import Anchors
 from ssm.core.support import fields
 from ssm.core.support.checks import Array, counted, one_each
+from ssm.core.support.keywords import keyword
 
 from ._base import BuiltInSensor
 
@@ -79,7 +81,7 @@ def distances(geometry: Geometry, states: Matrix, out: Matrix) -> None:
 
 
 @attrs.frozen(slots=False, field_transformer=fields.named)
-class AnchoredSensor(BuiltInSensor):
+class AnchoredSensor(BuiltInSensor, anchored=True):
     anchors: Array = attrs.field(converter=fields.matrix)
     variance: Array = attrs.field(converter=fields.variances)
     position: tuple[int, ...] | None = attrs.field(
@@ -122,6 +124,10 @@ class AnchoredSensor(BuiltInSensor):
     def _reads(self) -> tuple[int, ...]:
         """The state components that the reading depends on, biases apart."""
         return self._position
+
+    @property
+    def _anchors(self) -> Anchors:
+        return Anchors(self.anchors, self._position, self._reads, bool(keyword(self, "ranging")))
 
     @property
     def _channels(self) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from ssm.core.binding.affine import affine_hook, replace_matrix
 from ssm.core.binding.methods import Evaluation, is_built_in
 from ssm.core.native import Hook
+from ssm.core.spec.guesses import read_alike
 from ssm.core.spec.parts import check_rotations
 from ssm.core.support import fields
 from ssm.core.support.checks import Array
@@ -26,8 +27,8 @@ class LinearSensor(BuiltInSensor):
     noise : (m, m) array_like
         R; a vector is a diagonal.
     angles : sequence of int
-        The channels that are angles in radians. A channel that simply copies an angle of the
-        state need not be listed.
+        The channels that are angles in radians. A channel that copies an angle of the state, or
+        adds to it or takes from it other angles or one bias, need not be listed.
     rotations : sequence of int
         Where each rotation vector starts. Nor need three channels that copy one of the state.
     """
@@ -56,16 +57,27 @@ class LinearSensor(BuiltInSensor):
     def covariance(self) -> Array:
         return self.noise.copy()
 
+    @property
+    def _is_linear(self) -> bool:
+        """Whether it reads H x, as a subclass that only hands `measure` on does."""
+        if is_built_in(self, "measure"):
+            return True
+        plain = LinearSensor(self.matrix, self.noise)
+        return read_alike(self, plain, self.matrix.shape[1], self._channels)
+
     def _angles_given(self, state_angles: tuple[int, ...]) -> list[int]:
-        copies = (np.abs(self.matrix[:, list(state_angles)]) == 1).any(axis=1)
-        alone = np.count_nonzero(self.matrix, axis=1) == 1
-        return list(map(int, np.flatnonzero(copies & alone & is_built_in(self, "measure"))))
+        if not (state_angles and self._is_linear):
+            return []
+        signs = np.isin(self.matrix, (-1, 0, 1)).all(axis=1)
+        angles = np.count_nonzero(self.matrix[:, list(state_angles)], axis=1)
+        others = np.count_nonzero(self.matrix, axis=1) - angles
+        return list(map(int, np.flatnonzero(signs & (angles > 0) & (others <= 1))))
 
     def _rotations_given(self, state_rotations: tuple[int, ...]) -> list[int]:
         """A negated copy is a rotation too: the inverse."""
         return [
             row
-            for first in (state_rotations if is_built_in(self, "measure") else ())
+            for first in (state_rotations if state_rotations and self._is_linear else ())
             for row in map(int, np.flatnonzero(np.abs(self.matrix[:, first]) == 1))
             if np.array_equal(
                 self.matrix[row : row + 3] * self.matrix[row, first],

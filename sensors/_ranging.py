@@ -37,7 +37,7 @@ def _ranges(ranging: _Ranging, evaluation: Evaluation) -> None:
 
 
 @attrs.frozen(slots=False)
-class Range(AnchoredSensor):
+class Range(AnchoredSensor, ranging=True):
     """The distance to each anchor.
 
     Parameters

@@ -52,7 +52,7 @@ def _as_pairs(
 
 
 @attrs.frozen(slots=False, field_transformer=fields.named)
-class TDOA(AnchoredSensor):
+class TDOA(AnchoredSensor, ranging=True):
     """Differences of the distances to anchors. Pair (i, j) reads dᵢ − dⱼ.
 
     R = D diag(variance) Dᵀ + diag(channel_variance), where D is the pair-by-anchor incidence

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ssm.core.algebra.space import Space, new_space
-from ssm.core.binding.methods import Evaluation, bind, is_built_in, new_evaluation, wanted
-from ssm.core.modes import modes_of, switching_of
-from ssm.core.native import Hook, Indices, Matrix, deferred_hook, python_hook
-from ssm.core.spec.dynamics import has_control_noise
+from ssm.core.binding.methods import Evaluation, bind, is_built_in, new_evaluation
+from ssm.core.modes import modes_of
+from ssm.core.native import Hook, Indices, Matrix, Struct, deferred_hook, python_hook
+from ssm.core.spec.dynamics import ModeSpec
+from ssm.core.spec.sensor import anchors_of, check_follows_anchors, with_anchors
 from ssm.core.support.checks import Array
 
 from .._conditioning.kalman import condition, new_gain
@@ -43,12 +44,11 @@ from .._smoothing.hindsight import Hindsight
 from .._smoothing.trace import Tracer, new_tracer
 from .._updates.base import BoundUpdate, BuiltInUpdate, UpdateContext
 from .._updates.iteration import LATENT_COST
-from .pairing import Pairing, pair
+from .pairing import FilterSettings, FilterSpec, filter_spec
 from .python_update import PythonUpdate
 from .results import Layout
 
 if TYPE_CHECKING:
-    from .._filter import Filter
     from .._hypotheses.binding import Hypotheses
 
 
@@ -59,40 +59,41 @@ class Assembly:
     are the first mode's.
     """
 
-    def __init__(self, tracker: "Filter", sensor: Any, pairing: Pairing, width: int) -> None:
-        size, channels = len(pairing.names), len(pairing.covariance)
-        states = new_space(size, pairing.state_angles, pairing.state_rotations)
+    def __init__(self, tracker: FilterSettings, sensor: Any, spec: FilterSpec, width: int) -> None:
+        size, channels = spec.dynamics.size, spec.sensor.channels
+        states = new_space(size, spec.dynamics.angles, spec.dynamics.rotations)
         self._passes = tracker.relinearize
         # Splitting finds every image of a wide prior, where the search finds one.
         self._searches = (tracker.recover or tracker.relinearize) and tracker.components == 1
-        self.context = _new_context(tracker, sensor, pairing, states, width)
+        self.context = _new_context(tracker, sensor, spec, states, width)
         self.forecast = Forecast(belief=new_estimate(size), prediction=new_estimate(size))
         self.watch = Watch(
             patience=tracker.patience, streaks=Indices(1, channels), last_seen=Indices(1, channels)
         )
+        self.spec, self._sensor, self._moves_anchors = spec, sensor, False
         self.extent = None
-        if hasattr(sensor, "_geometry"):
+        if anchors := anchors_of(sensor):
             extent = Extent(position=Indices(1, 3), middle=Matrix(1, 3))
-            self.extent = locate(extent, sensor.anchors, sensor._position)
-        if cost := _latent_cost(tracker):
+            self.extent = locate(extent, anchors.points, anchors.position)
+        if cost := _latent_cost(tracker, spec):
             self.context = with_low_rank(self.context, cost)
         self._bind_update(tracker.update)
-        self.pipeline = self._new_pipeline(tracker, sensor, pairing, states)
+        self.pipeline = self._new_pipeline(tracker, sensor, spec, states)
         if self.python:
             self.python.pipeline = self.pipeline
         columns = self.update.fault_columns
-        faults = (pairing.sources.shape[1] if columns else 0, columns)
+        faults = (spec.sensor.sources.shape[1] if columns else 0, columns)
         self.context.step.decisions.faults.fill(np.zeros(faults[1]))
         learned = list(self.update.learned)
         self.layout = Layout(
-            pairing.names,
-            pairing.state_angles,
-            pairing.state_rotations,
+            spec.dynamics.names,
+            spec.dynamics.angles,
+            spec.dynamics.rotations,
             width,
             faults,
             learned,
             tracker.details,
-            len(self.motions) if switching_of(tracker.dynamics) else 0,
+            len(self.motions) if spec.dynamics.switching else 0,
         )
         if tracker.details:
             pipeline = self.pipeline
@@ -116,30 +117,30 @@ class Assembly:
             self.update = self.update._replace(correct=self.python.hook, hindsight=None)
 
     def _new_pipeline(
-        self, tracker: "Filter", sensor: Any, pairing: Pairing, states: Space
+        self, tracker: FilterSettings, sensor: Any, spec: FilterSpec, states: Space
     ) -> Pipeline:
         context, sensing = self.context, self.context.projection.sensing
         self._noisy: list[NoisyControl | None] = []
         self.motions = [
             self._new_motion(mode, tracker.integrator, states, sensing.evaluation)
-            for mode in modes_of(tracker.dynamics)
+            for mode in spec.dynamics.modes
         ]
         self.predicts = [Hook.to(predict, motion) for motion in self.motions]
-        reading = new_reading(pairing.covariance, context.width, sensing.evaluation.context)
-        self._varying = self._new_varying(tracker, sensor, reading) if pairing.varies else None
+        reading = new_reading(spec.sensor.covariance, context.width, sensing.evaluation.context)
+        self._varying = self._new_varying(tracker, sensor, reading) if spec.sensor.varies else None
         grouped = sensing.outputs.rotates
         observer = Observer(
             prediction=self.forecast.prediction,
             reading=reading,
             renew_noise=Hook.to(renew_noise, self._varying) if self._varying else Hook.nothing(),
             group_channels=Hook.to(keep_rotations_whole) if grouped else Hook.nothing(),
-            robust=getattr(tracker.update, "_robust", True),
-            common_offset=pairing.common_offset,
+            robust=spec.update.robust,
+            common_offset=spec.sensor.common_offset,
             projection=context.projection,
             screening=new_screening(context.width),
         )
         inflation = Inflation(sensing=sensing, stretch=Matrix(1, context.size))
-        slow = self._new_sensitivities(tracker, sensor, pairing)
+        slow = self._new_sensitivities(tracker, sensor, spec)
         self.carries = [Hook.to(carry_slow_errors, each) for each in slow]
         return Pipeline(
             slow=self.carries[0] if slow else Hook.nothing(),
@@ -147,7 +148,7 @@ class Assembly:
             predict=self.predicts[0],
             motion=self.motions[0],
             forecast=self.forecast,
-            anchors=_anchors(sensor, sensing.function) or Matrix(),
+            anchors=_anchors(sensor, sensing.function),
             observe=Hook.to(observe, observer),
             observer=observer,
             correct=self._wrapped(self.update.correct),
@@ -163,10 +164,10 @@ class Assembly:
         )
 
     def _new_motion(
-        self, dynamics: Any, integrator: Any, states: Space, like: Evaluation
+        self, mode: ModeSpec, integrator: Any, states: Space, like: Evaluation
     ) -> Motion:
-        size, noisy = self.context.size, None
-        if has_control_noise(dynamics):
+        dynamics, size, noisy = mode.model, self.context.size, None
+        if mode.has_control_noise:
             noisy = NoisyControl(integrator, dynamics, states, like)
             moving = noisy.moving
         else:
@@ -178,11 +179,11 @@ class Assembly:
             moving=moving,
             process_noise=bind(dynamics, "process_noise", noise),
             noise=noise,
-            varies=bool(wanted(dynamics, "process_noise")),
+            varies=mode.noise_varies,
             weighted=Matrix(*moving.spread.array.shape),
         )
 
-    def _new_varying(self, tracker: "Filter", sensor: Any, reading: Reading) -> Varying:
+    def _new_varying(self, tracker: FilterSettings, sensor: Any, reading: Reading) -> Varying:
         channels = len(self.context.covariance)
         like = self.context.projection.sensing.evaluation
         evaluation = new_evaluation(channels, channels, channels, like)
@@ -192,7 +193,7 @@ class Assembly:
             covariance=bind(sensor, "covariance", evaluation),
             evaluation=evaluation,
             prediction=self.forecast.prediction,
-            inverted=getattr(tracker.update, "_inverts_noise", False) or bool(tracker.slow_errors),
+            inverted=self.spec.update.inverts_noise or bool(tracker.slow_errors),
             root=Matrix(channels, channels),
             retune=retune if self.update.retune or borrows else Hook.nothing(),
         )
@@ -205,20 +206,22 @@ class Assembly:
             self.python.retune(covariance)
 
     def _new_sensitivities(
-        self, tracker: "Filter", sensor: Any, pairing: Pairing
+        self, tracker: FilterSettings, sensor: Any, spec: FilterSpec
     ) -> list[Sensitivity]:
         """The errors are those of the filter's own sensor. Other readings only wear them down."""
         if not tracker.slow_errors:
             return []
         own = sensor is tracker.sensor
         sources = (
-            pairing.sources if own else pair(tracker, tracker.sensor, self.context.size).sources
+            spec.sensor.sources
+            if own
+            else filter_spec(tracker, tracker.sensor, self.context.size).sensor.sources
         )
         effects, rates, grows = slow_effects(tracker.slow_errors, sources)
         if not len(rates):
             return []
-        effects = effects if own else np.zeros((len(pairing.covariance) + 1, len(rates)))
-        usual, width = np.diagonal(pairing.covariance), self.context.width
+        effects = effects if own else np.zeros((spec.sensor.channels + 1, len(rates)))
+        usual, width = np.diagonal(spec.sensor.covariance), self.context.width
         every = [
             new_sensitivity(motion.moving, self.forecast, effects, rates, grows, usual, width)
             for motion in self.motions
@@ -237,15 +240,27 @@ class Assembly:
         rebind(sensing, sensor, "measure")
         if self._varying:
             self._varying.covariance = bind(sensor, "covariance", self._varying.evaluation)
-        if self.extent:
-            locate(self.extent, sensor.anchors, sensor._position)
-            self.pipeline.anchors = _anchors(sensor, sensing.function) or Matrix()
+        self._sensor, self._moves_anchors = sensor, False
+        if self.extent and (anchors := anchors_of(sensor)):
+            locate(self.extent, anchors.points, anchors.position)
+            self.pipeline.anchors = _anchors(sensor, sensing.function)
         modes = () if dynamics is None else modes_of(dynamics)
         for mode, motion, noisy in zip(modes, self.motions, self._noisy, strict=False):
             rebind(motion.moving, mode, "propagate")
             motion.process_noise = bind(mode, "process_noise", motion.noise)
             if noisy:
                 noisy.rebind()
+
+    def follow_anchors(self, moving: bool) -> None:
+        """Have a user's sensor read the anchors that the table brings. A kernel does anyway."""
+        sensor, sensing = self._sensor, self.context.projection.sensing
+        if moving == self._moves_anchors or _kernel_anchors(sensing.function):
+            return
+        if moving:
+            check_follows_anchors(sensor, self.context.size, self.spec.sensor.channels)
+            sensor = with_anchors(sensor, self.pipeline.anchors.array.T)
+        rebind(sensing, sensor, "measure", plain=moving)
+        self._moves_anchors = moving
 
     def _wrapped(self, correct: Hook) -> Hook:
         return self.recentred(self._refitted(correct))
@@ -289,35 +304,42 @@ class Assembly:
         )
 
 
-def _latent_cost(tracker: "Filter") -> float | None:
+def _latent_cost(tracker: FilterSettings, spec: FilterSpec) -> float | None:
     """Details, slow errors, several Gaussians and an update in Python all read whole matrices."""
-    several = tracker.components > 1 or switching_of(tracker.dynamics)
+    several = tracker.components > 1 or spec.dynamics.switching
     if several or tracker.details or tracker.slow_errors:
         return None
-    update = tracker.update
-    if hasattr(update.correct, "_compiler"):
+    if spec.update.compiled:
         return LATENT_COST
-    return getattr(update, "_latent_cost", None) if is_built_in(update, "correct") else None
+    return tracker.update._latent_cost if spec.update.has_kernel else None
 
 
-def _anchors(sensor: Any, measure: Hook) -> Matrix | None:
+def _kernel_anchors(measure: Hook) -> Matrix | None:
     geometry = getattr(measure.settings, "geometry", None)
-    return geometry.anchors if geometry and is_built_in(sensor, "measure") else None
+    return geometry.anchors if isinstance(geometry, Struct) else None  # type: ignore[attr-defined]
+
+
+def _anchors(sensor: Any, measure: Hook) -> Matrix:
+    """Return the matrix, with a row for each axis, into which a table writes moving anchors."""
+    if own := _kernel_anchors(measure):
+        return own
+    anchors = anchors_of(sensor)
+    return Matrix.of(anchors.points.T) if anchors else Matrix()
 
 
 def _new_context(
-    tracker: "Filter", sensor: Any, pairing: Pairing, states: Space, width: int
+    tracker: FilterSettings, sensor: Any, spec: FilterSpec, states: Space, width: int
 ) -> UpdateContext:
-    size, gain = len(pairing.names), new_gain(len(pairing.names), width)
-    readings = new_space(len(pairing.covariance), pairing.reading_angles, pairing.reading_rotations)
+    size, gain = spec.dynamics.size, new_gain(spec.dynamics.size, width)
+    readings = new_space(spec.sensor.channels, spec.sensor.angles, spec.sensor.rotations)
     sensing = new_transform(tracker.integrator, sensor, "measure", states, readings)
-    step = new_update_step(states, width, pairing.sources.shape[1] + len(pairing.strays))
+    step = new_update_step(states, width, spec.sensor.sources.shape[1] + len(spec.sensor.strays))
     step.observation.space.group = readings.group
     return UpdateContext(
-        covariance=pairing.covariance,
-        noise_parts=pairing.noise_parts,
-        sources=pairing.sources,
-        strays=pairing.strays,
+        covariance=spec.sensor.covariance,
+        noise_parts=spec.sensor.noise_parts,
+        sources=spec.sensor.sources,
+        strays=spec.sensor.strays,
         size=size,
         width=width,
         step=step,

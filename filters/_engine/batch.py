@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.binding.methods import is_built_in
 from ssm.core.measurement import Measurement
 from ssm.core.sparse import SparseReadings
 from ssm.core.spec.dynamics import check_control, takes_control
-from ssm.core.spec.sensor import sees_control
+from ssm.core.spec.sensor import check_movable, sees_control
+from ssm.core.spec.update import check_noise
 from ssm.core.support.checks import Array, as_array, as_number, finite, flattened
 
 from .extras import Extras, as_contexts, as_controls, as_noises, as_rows, check_context
-from .pairing import Pairing, check_noise
+from .pairing import FilterSpec
 
 
 class Batch(NamedTuple):
@@ -62,9 +62,9 @@ def as_times(times: Any, steps: int, start: float | None) -> Array:
 
 
 def from_arrays(
-    tracker: Any, pairing: Pairing, readings: Any, times: Any, start: float | None, extras: Extras
+    tracker: Any, spec: FilterSpec, readings: Any, times: Any, start: float | None, extras: Extras
 ) -> Batch:
-    given, channels = as_array(readings, "readings"), len(pairing.covariance)
+    given, channels = as_array(readings, "readings"), spec.sensor.channels
     values = given if given.ndim == 2 else as_rows(given, channels)
     if values.ndim != 2 or values.shape[1] != channels:
         raise ValueError(
@@ -75,24 +75,16 @@ def from_arrays(
     batch = Batch(
         times,
         np.ascontiguousarray(values),
-        as_controls(tracker, pairing, extras.controls, times),
-        contexts=as_contexts(tracker.sensor, pairing, extras.contexts, values),
+        as_controls(tracker, spec, extras.controls, times),
+        contexts=as_contexts(tracker.sensor, spec, extras.contexts, values),
     )
     if extras.noises is None:
         return batch
     noises = as_noises(tracker.update, extras.noises, values)
-    if noises.ndim == 2 and not pairing.varies:
+    if noises.ndim == 2 and not spec.sensor.varies:
         return batch._replace(noise=np.eye(channels), variances=noises)
     noises = noises if noises.ndim == 3 else noises[:, None] * np.eye(channels)
     return batch._replace(noises=noises.reshape(len(values), channels**2))
-
-
-def _check_movable(sensor: Any, name: str) -> None:
-    if not (is_built_in(sensor, "measure") and hasattr(sensor, "_geometry")):
-        raise ValueError(
-            f"{name} cannot reach {type(sensor).__name__}.measure; "
-            "give the Measurement a sensor that is built at the new place instead"
-        )
 
 
 def _check_sparse(sensor: Any, covariance: Array, readings: SparseReadings) -> None:
@@ -104,22 +96,22 @@ def _check_sparse(sensor: Any, covariance: Array, readings: SparseReadings) -> N
     if readings.variances is not None and not np.diagonal(covariance).all():
         raise ValueError(f"variances rescale the R of {name}, so give it no variance of zero")
     if readings.anchors is not None:
-        _check_movable(sensor, "anchors")
-        if hasattr(sensor, "pairs"):
+        check_movable(sensor, "anchors")
+        if len(sensor.anchors) != len(covariance) or hasattr(sensor, "pairs"):
             raise ValueError(
                 f"anchors has one place a slot, but a channel of {name} has two anchors; "
                 "use Measurement(..., anchors=...)"
             )
-        if readings.anchors.shape[2] != sensor.anchors.shape[1]:
+        if readings.anchors.shape[2] != np.shape(sensor.anchors)[1]:
             raise ValueError(
                 f"anchors has shape {readings.anchors.shape}, "
-                f"but those of {name} have {sensor.anchors.shape[1]} coordinates"
+                f"but those of {name} have {np.shape(sensor.anchors)[1]} coordinates"
             )
 
 
 def from_sparse(
     tracker: Any,
-    pairing: Pairing,
+    spec: FilterSpec,
     readings: SparseReadings,
     times: Any,
     start: float | None,
@@ -127,7 +119,7 @@ def from_sparse(
 ) -> Batch:
     if extras.noises is not None:
         raise ValueError("noises must be left out: SparseReadings carry their own variances")
-    _check_sparse(tracker.sensor, pairing.covariance, readings)
+    _check_sparse(tracker.sensor, spec.sensor.covariance, readings)
     steps, order = len(readings), None
     values, channels = readings.values, readings.channels
     variances, anchors = readings.variances, readings.anchors
@@ -140,12 +132,12 @@ def from_sparse(
     return Batch(
         times,
         values,
-        as_controls(tracker, pairing, extras.controls, times),
+        as_controls(tracker, spec, extras.controls, times),
         channels=channels,
         variances=variances,
         anchors=None if anchors is None else anchors.reshape(steps, math.prod(anchors.shape[1:])),
         given_slots=order,
-        contexts=as_contexts(tracker.sensor, pairing, extras.contexts, values),
+        contexts=as_contexts(tracker.sensor, spec, extras.contexts, values),
     )
 
 
@@ -163,16 +155,18 @@ def from_measurement(
         control = None  # It is for another sensor's reading of this time.
     if control is not None:
         check_control(tracker.dynamics, control.size, sensor, tracker.sensor)
+    if item.control is not None and item.control is not control:  # It is held, and acts later.
+        check_control(tracker.dynamics, item.control.size, sensor, tracker.sensor)
     if item.context is not None:
         check_context(sensor, f"context at t={item.time:g}")
     if item.noise is not None:
         check_noise(tracker.update, item.noise, f"noise at t={item.time:g}")
     if item.anchors is not None:
-        _check_movable(sensor, f"anchors at t={item.time:g}")
-        if item.anchors.shape != sensor.anchors.shape:
+        check_movable(sensor, f"anchors at t={item.time:g}")
+        if item.anchors.shape != np.shape(sensor.anchors):
             raise ValueError(
                 f"anchors at t={item.time:g} has shape {item.anchors.shape}, "
-                f"but the sensor's have {sensor.anchors.shape}"
+                f"but the sensor's have {np.shape(sensor.anchors)}"
             )
     return Batch(
         np.array([item.time]),

@@ -5,7 +5,7 @@ import math
 import operator
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ssm.core.errors import FilterError, ModelError
 from ssm.core.gaussian import Gaussian
 from ssm.core.modes import modes_of
 from ssm.core.native import Hook, Indices, Matrix
+from ssm.core.spec.dynamics import Doubts
 from ssm.core.support.checks import Array
 from ssm.core.support.parallel import stop_if_abandoned
 
@@ -21,10 +22,7 @@ from .._loop.table import Table
 from .._slow.binding import restore, stored
 from .assembly import Assembly
 from .batch import Batch
-from .pairing import pair
-
-if TYPE_CHECKING:
-    from .._filter import Filter
+from .pairing import FilterSettings, filter_spec
 
 Progress = Callable[[int], object]
 _SLICE_SECONDS = 0.1
@@ -55,17 +53,22 @@ class Engine:
     """Runs batches of one sensor's readings. It holds state, so each run or stream has its own."""
 
     def __init__(
-        self, tracker: "Filter", sensor: Any, width: int | None = None, size: int | None = None
+        self,
+        tracker: FilterSettings,
+        sensor: Any,
+        width: int | None = None,
+        size: int | None = None,
     ) -> None:
-        pairing = pair(tracker, sensor, size)
-        channels = len(pairing.covariance)
+        spec = filter_spec(tracker, sensor, size)
+        channels = spec.sensor.channels
         self.sensor, self.channels, self.width = sensor, channels, width or channels
         self.parts = {"sensor": sensor} | {
             name: getattr(tracker, name) for name in ("dynamics", "integrator", "update")
         }
-        self.pairing, self.covariance = pairing, pairing.covariance
+        self.spec, self.covariance = spec, spec.sensor.covariance
+        self.doubts = Doubts(spec.dynamics)
         self.edits: Any = None  # A stream's watch on the user's models.
-        self.assembly = assembly = Assembly(tracker, sensor, pairing, self.width)
+        self.assembly = assembly = Assembly(tracker, sensor, spec, self.width)
         self.pipeline, self.layout = assembly.pipeline, assembly.layout
         self.python, self.estimate = assembly.python, assembly.forecast.belief
         self.hypotheses = several = assembly.hypotheses
@@ -141,6 +144,15 @@ class Engine:
         if self.python:
             self.python.memory = memory["python"]
 
+    def check_times(self, start: float | None, times: Array, controls: Array | None) -> None:
+        """Warn if a model that counts steps is to take uneven ones."""
+        if not self.doubts.about_steps or not len(times):
+            return
+        gaps = np.diff(times if start is None else np.concatenate([[start], times]))
+        if len(gaps := gaps[gaps > 0]):
+            control = None if controls is None else np.nan_to_num(controls[-1])
+            self.doubts.check_steps(gaps.min(), gaps.max(), control)
+
     def rebind(self, sensor: Any, dynamics: Any = None) -> None:
         """Go on with other models, which declare the same as these but for R."""
         self.sensor = self.parts["sensor"] = sensor
@@ -171,6 +183,7 @@ class Engine:
             if batch.contexts is not None:
                 reading.context.share(np.empty((1, batch.contexts.shape[1])))
             pipeline.anchors.fill(self._first_anchors)
+            self.assembly.follow_anchors(batch.anchors is not None)
         self._plain, self._holds_one = plain, False
 
     def unload(self) -> None:
@@ -188,6 +201,8 @@ class Engine:
         self._time[0], self._reading[...], table.first = time, reading, 0
         try:
             self.forward.run(table)
+        except Warning:  # The caller has asked for warnings to be raised.
+            raise
         except Exception as error:
             raise self.explained(error, step, time) from (
                 error.__cause__ if isinstance(error, FilterError) else error
@@ -205,6 +220,8 @@ class Engine:
             table.last = table.first + count
             try:
                 hook.run(table)
+            except Warning:
+                raise
             except Exception as error:
                 row = table.last - 1 if backward else table.first
                 raise self.explained(error, first_step + row, table.times.vector[row]) from (

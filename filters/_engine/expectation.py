@@ -19,7 +19,7 @@ def expected_reading(engine: Engine) -> Gaussian:
         prediction.mean.fill(mean)
         prediction.cov.fill(cov)
         readings.append(_expected(engine))
-    angles, rotations = engine.pairing.reading_angles, engine.pairing.reading_rotations
+    angles, rotations = engine.spec.sensor.angles, engine.spec.sensor.rotations
     origin = readings[weights.argmax()].mean
     offsets = difference(np.array([each.mean for each in readings]), origin, angles, rotations)
     shift = weights @ offsets
@@ -40,7 +40,7 @@ def _expected(engine: Engine) -> Gaussian:
     cov = sensing.weights.vector * spread.T @ spread + reading.nominal.array
     if pipeline.slow.code:
         cov += _from_slow_errors(engine, mean)
-    return Gaussian(normalized(mean, engine.pairing.reading_angles), cov)
+    return Gaussian(normalized(mean, engine.spec.sensor.angles), cov)
 
 
 def _from_slow_errors(engine: Engine, mean: Array) -> Array:

@@ -1,18 +1,17 @@
 """What may come with each row of a record, checked: a control, a context and an R."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.binding.inputs import not_given
 from ssm.core.binding.methods import wanted
-from ssm.core.spec.dynamics import check_control, takes_control
-from ssm.core.spec.sensor import needing_control
-from ssm.core.support.checks import Array, as_array, as_covariance, finite
+from ssm.core.spec.dynamics import check_control, held_controls
+from ssm.core.spec.sensor import check_without_contexts, check_without_controls
+from ssm.core.spec.update import check_noise
+from ssm.core.support.checks import Array, as_array, as_covariance, finite, warn
 
-from .pairing import Pairing, check_noise
+from .pairing import FilterSpec
 
 
 class Extras(NamedTuple):
@@ -40,31 +39,23 @@ def _one_a_reading(array: Array, name: str, steps: int) -> Array:
 
 
 def ignore_control() -> None:
-    warnings.warn(
+    warn(
         "readings of one time have different controls, and only the first has time to act; "
-        "give them all the control of that time",
-        RuntimeWarning,
-        stacklevel=2,
+        "give them all the control of that time"
     )
 
 
-def refuse_no_controls(sensor: Any) -> None:
-    """For a whole record without a control."""
-    if label := needing_control(sensor):
-        raise ValueError(not_given(label, "control"))
-
-
-def as_controls(tracker: Any, pairing: Pairing, controls: Any, times: Array) -> Array | None:
+def as_controls(tracker: Any, spec: FilterSpec, controls: Any, times: Array) -> Array | None:
     if controls is None:
-        if pairing.needing_control and len(times):
-            refuse_no_controls(tracker.sensor)
+        if spec.sensor.sees_control and len(times):
+            check_without_controls(tracker.sensor)
         return None
     rows = _one_a_reading(finite(controls, "controls"), "controls", len(times))
     check_control(tracker.dynamics, rows.shape[1], tracker.sensor)
     tied = np.flatnonzero(times[1:] == times[:-1])
-    if len(tied) and (rows[tied] != rows[tied + 1]).any() and takes_control(tracker.dynamics):
+    if len(tied) and (rows[tied] != rows[tied + 1]).any() and spec.dynamics.takes_control:
         ignore_control()
-    return rows
+    return held_controls(rows, times) if spec.dynamics.control == "held" else rows
 
 
 def check_context(sensor: Any, name: str) -> None:
@@ -75,11 +66,11 @@ def check_context(sensor: Any, name: str) -> None:
         )
 
 
-def as_contexts(sensor: Any, pairing: Pairing, contexts: Any, readings: Array) -> Array | None:
+def as_contexts(sensor: Any, spec: FilterSpec, contexts: Any, readings: Array) -> Array | None:
     """A row without a reading needs no context."""
     if contexts is None:
-        if pairing.needs_context and not np.isnan(readings).all():
-            raise ValueError(not_given(type(sensor).__name__, "context"))
+        if spec.sensor.sees_context and not np.isnan(readings).all():
+            check_without_contexts(sensor)
         return None
     check_context(sensor, "contexts")
     rows = _one_a_reading(as_array(contexts, "contexts"), "contexts", len(readings))

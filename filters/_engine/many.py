@@ -1,7 +1,7 @@
 """One worker's share of `Filter.run_many`."""
 
 import contextlib
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,8 @@ from .._loop.table import MEAN, TIME
 from .batch import Batch, as_start, from_arrays
 from .dated import timing_of
 from .extras import Extras
+from .pairing import FilterSettings
 from .run import check_prior, start_of
-
-if TYPE_CHECKING:
-    from .._filter import Filter
 
 
 class Record(NamedTuple):
@@ -32,7 +30,7 @@ class Record(NamedTuple):
     extras: Extras
 
 
-def run_records(tracker: "Filter", times: Any, start: Any, records: list[Record]) -> list[Track]:
+def run_records(tracker: Any, times: Any, start: Any, records: list[Record]) -> list[Track]:
     shapes = {getattr(record.readings, "shape", None) for record in records}
     alike = len(shapes) == 1 and None not in shapes and len(records[0].readings)
     alike = alike and (times is not None or all(index_of(r.readings) is None for r in records))
@@ -55,11 +53,12 @@ def run_records(tracker: "Filter", times: Any, start: Any, records: list[Record]
 
 
 def _together(
-    tracker: "Filter", times: Any, start: float | None, records: list[Record]
+    tracker: FilterSettings, times: Any, start: float | None, records: list[Record]
 ) -> list[Track]:
     signature, engine = tracker._pool.take(tracker, records[0].prior)
     layout, channels, count = engine.layout, engine.channels, len(records)
-    times = from_arrays(tracker, engine.pairing, records[0].readings, times, start, Extras()).times
+    times = from_arrays(tracker, engine.spec, records[0].readings, times, start, Extras()).times
+    engine.check_times(start, times, None)
     priors = np.zeros((count, MEAN + layout.size + layout.size**2))
     priors[:, TIME] = start_of(times, start)
     for row, record in zip(priors, records, strict=True):

@@ -1,7 +1,7 @@
 """Filtering a record whose whole track would not fit in memory."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,14 +13,12 @@ from .batch import Batch, as_start, from_arrays, from_sparse
 from .dated import Timing
 from .engine import Engine, Progress
 from .extras import Extras
+from .pairing import FilterSettings
 from .run import Run
-
-if TYPE_CHECKING:
-    from .._filter import Filter
 
 
 def pieces(
-    tracker: "Filter",
+    tracker: FilterSettings,
     prior: Gaussian,
     timing: Timing,
     extras: Extras,
@@ -32,7 +30,8 @@ def pieces(
     width = readings.values.shape[1] if isinstance(readings, SparseReadings) else None
     signature, engine = tracker._pool.take(tracker, prior, width)
     laid_out: Any = from_sparse if width else from_arrays
-    batch = laid_out(tracker, engine.pairing, readings, timing.times, began, extras)
+    batch = laid_out(tracker, engine.spec, readings, timing.times, began, extras)
+    engine.check_times(began, batch.times, batch.controls)
     for first in range(0, len(batch.times), steps):
         rows = slice(first, first + steps)
         piece = _rows_of(batch, rows)

@@ -1,16 +1,14 @@
 """Keeping engines between runs, since a short run costs less than allocating one."""
 
 from collections import deque
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ssm.core.jit.compiled import inputs_of
 from ssm.core.jit.ownership import users_parts_of_filter
 
 from .engine import Engine
+from .pairing import FilterSettings
 from .run import check_prior
-
-if TYPE_CHECKING:
-    from .._filter import Filter
 
 IDLE_LIMIT = 64
 
@@ -22,7 +20,9 @@ class Pool:
         self._idle: deque[tuple[Any, Engine]] = deque(maxlen=IDLE_LIMIT)
         self._users_parts: list[Any] | None = None
 
-    def take(self, tracker: "Filter", prior: Any, width: int | None = None) -> tuple[Any, Engine]:
+    def take(
+        self, tracker: FilterSettings, prior: Any, width: int | None = None
+    ) -> tuple[Any, Engine]:
         """Return an engine, and all it depends on that may change; None if that is unknown."""
         if self._users_parts is None:
             self._users_parts = users_parts_of_filter(tracker)

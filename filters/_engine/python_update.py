@@ -11,6 +11,7 @@ from ssm.core.binding.methods import call_user, returned
 from ssm.core.errors import ModelError
 from ssm.core.gaussian import Gaussian
 from ssm.core.native import Hook, python_hook
+from ssm.core.spec.update import check_noise
 from ssm.core.support.checks import Array
 from ssm.core.support.values import trusted
 from ssm.core.update import Correction, Innovation
@@ -18,7 +19,6 @@ from ssm.core.update import Correction, Innovation
 from .._conditioning.scatter import measure_scatter, new_scatter
 from .._loop.forward import Pipeline
 from .._updates.base import BoundUpdate, UpdateContext
-from .pairing import check_noise
 
 BORROW_LIMIT = 16
 """How many built-in updates are remembered, for an update that makes a new one at every step."""

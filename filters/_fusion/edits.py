@@ -1,6 +1,6 @@
 """Following a user's models as they change under a live stream. Ours are frozen."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,8 @@ from ssm.core.jit.snapshot import by_value
 from ssm.core.support.checks import Array
 
 from .._engine.engine import Engine
-from .._engine.pairing import pair
+from .._engine.pairing import FilterSettings, filter_spec
 from .settings import Settings, settings_of, storable
-
-if TYPE_CHECKING:
-    from .._filter import Filter
 
 
 class Moment(NamedTuple):
@@ -61,7 +58,7 @@ class Edits:
     All else of a plain model is called afresh anyway.
     """
 
-    def __init__(self, tracker: "Filter", engine: Engine) -> None:
+    def __init__(self, tracker: FilterSettings, engine: Engine) -> None:
         self._tracker, self._engine = tracker, engine
         self._moving = list(users_parts(tracker.dynamics))
         self._own_q = any(not is_built_in(part, "process_noise") for part in self._moving)
@@ -72,7 +69,7 @@ class Edits:
         """Start on the sensor that the engine has just been bound to."""
         parts = list(users_parts(sensor))
         self.parts = self._moving + parts
-        fixed = [] if self._engine.pairing.varies else parts  # Else every step asks for R.
+        fixed = [] if self._engine.spec.sensor.varies else parts  # Else every step asks for R.
         self._sensors = [part for part in fixed if not is_built_in(part, "covariance")]
         self._sensing = _Attributes(parts)
         self._covariance, self._covariances = self._engine.covariance, self._covariances_now()
@@ -85,7 +82,7 @@ class Edits:
 
     def _checked_covariance(self) -> Array:
         engine = self._engine
-        covariance = pair(self._tracker, engine.sensor, engine.layout.size).covariance
+        covariance = filter_spec(self._tracker, engine.sensor, engine.layout.size).sensor.covariance
         if len(covariance) != engine.channels:
             raise ModelError(
                 f"{type(engine.sensor).__name__}.covariance now has {len(covariance)} channels, "

@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,21 +14,19 @@ from ssm.core.track import Track
 
 from .._engine.batch import from_measurement
 from .._engine.engine import Engine
+from .._engine.pairing import FilterSettings
 from .._engine.run import Run
 from .order import Entry
 from .roster import Roster
 from .timeline import Timeline
 
-if TYPE_CHECKING:
-    from .._filter import Filter
-
 
 class LagSmoother:
     """It has engines of its own, so that nothing it does can reach the stream."""
 
-    def __init__(self, tracker: "Filter", size: int) -> None:
+    def __init__(self, tracker: FilterSettings, size: int) -> None:
         roster = Roster(tracker, Engine(tracker, tracker.sensor, size=size))
-        self._tracker, self._timeline = tracker, Timeline(tracker, roster, 0.0, controlled=False)
+        self._tracker, self._timeline = tracker, Timeline(tracker, roster, 0.0)
 
     def smooth(self, entries: Sequence[Entry]) -> Track:
         timeline, roster = self._timeline, self._timeline.roster

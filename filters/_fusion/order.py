@@ -10,14 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssm.core.measurement import Measurement
-from ssm.core.support.checks import Array
+from ssm.core.spec.dynamics import Doubts
+from ssm.core.support.checks import Array, warn
 
 from .._engine.extras import ignore_control
+from .._engine.pairing import FilterSpec
 
 TIES = 32
 """How many readings of one time are put in order. Any more are taken as they come."""
 REACH = 1000
 """How many readings back a control reaches. A stream has to keep them."""
+STALE = 5.0
+"""A control stands in for the next one for so many of its own spans, before there is a warning."""
 
 
 class Entry(NamedTuple):
@@ -36,6 +40,17 @@ class Entry(NamedTuple):
     moment: Any = None
     """The user's models as they were then."""
     log_likelihood: float = 0.0
+    latest: Any = None
+    """The last control given so far, this reading's included, as a `Given`."""
+
+
+class Given(NamedTuple):
+    """A control, when it was given, how long after the `former` one, and that one."""
+
+    control: Array
+    time: float
+    span: float
+    former: Array | None
 
 
 def entry_of(item: Measurement, ranked: bool = True) -> Entry:
@@ -101,18 +116,18 @@ def place_of(entries: Sequence[Entry], entry: Entry, own: Any) -> int:
     return place
 
 
-def covered(
-    entries: Sequence[Entry], place: int, entry: Entry, discrete: bool
+def _covered(
+    entries: Sequence[Entry], place: int, entry: Entry, increments: bool
 ) -> tuple[int, list[Entry]]:
     """Return the first index that changes if `entry` goes to `place`, and all entries from there.
 
-    A control covers the whole time since the one before, whatever readings lie between. That of a
-    `discrete` model is an increment, which must count once: it acts only at its own time.
+    A rate covers the whole time since the control before, whatever readings lie between. An
+    increment must count once: it acts only at its own time.
     """
     later = [entries[index] for index in range(place, len(entries))]
     tied = place and entries[place - 1].time == entry.time
     other = entries[place - 1] if tied else later[0] if later else None
-    if other and discrete and other.time != entry.time:
+    if other and increments and other.time != entry.time:
         other = None
     if other and (entry.control is None or other.until == entry.time):
         if entry.control is not None and not np.array_equal(entry.control, other.control):  # type: ignore[arg-type]
@@ -124,7 +139,7 @@ def covered(
         return place, [entry, *later]
     first = place
     while first and entries[first - 1].until > entry.time and place - first < REACH:
-        if discrete and entries[first - 1].time < entry.time:
+        if increments and entries[first - 1].time < entry.time:
             break
         first -= 1
     return first, [
@@ -142,16 +157,80 @@ def _conflict(entry: Entry) -> None:
     ignore_control()
 
 
+class Controls:
+    """Works out which control acts on the way to each reading, by what the dynamics declare."""
+
+    def __init__(self, spec: FilterSpec, doubts: Doubts, start: float | None) -> None:
+        self.meaning, self._doubts, self._start = spec.dynamics.control, doubts, start
+        self.earlier: Given | None = None
+        """The last control of the entries that a stream has forgotten."""
+
+    def latest(self, entries: Sequence[Entry], end: int) -> Given | None:
+        return entries[end - 1].latest if end else self.earlier
+
+    def goes_on(self, latest: Given | None) -> bool:
+        """Whether a reading without a control gets one from the past."""
+        return latest is not None and (
+            self.meaning == "held" or self._doubts.needs_control(latest.control)
+        )
+
+    def place(self, entries: Sequence[Entry], place: int, entry: Entry) -> tuple[int, list[Entry]]:
+        """Return the first index that changes if `entry` goes to `place`, and all from there."""
+        if self.meaning == "held":
+            first, changed = place, [entry, *(entries[i] for i in range(place, len(entries)))]
+        else:
+            first, changed = _covered(entries, place, entry, self.meaning == "increment")
+            shared = changed[0]
+            if shared.time < shared.until < math.inf and shared.control is not None:
+                self._doubts.check_shared_control(shared.until - shared.time, shared.control)
+        return first, list(self._carried(self.latest(entries, first), changed))
+
+    def _carried(self, latest: Given | None, entries: list[Entry]) -> Iterator[Entry]:
+        """Carry controls forward: a held one, and a stand-in where a step cannot do without.
+
+        The stand-in for a rate is the last one, until the next comes. That for an increment is 0.
+        """
+        for entry in entries:
+            control, given = entry.control, entry.item.control if entry.item else None
+            if self.meaning == "held":
+                control = latest and (latest.control if latest.time < entry.time else latest.former)
+                tied = latest and given is not None and latest.time == entry.time
+                if tied and not np.array_equal(given, latest.control):  # type: ignore[union-attr]
+                    _conflict(entry)
+            elif latest and entry.until == math.inf and self.goes_on(latest):
+                control = latest.control * (self.meaning == "rate")
+            if given is not None and not (latest and latest.time == entry.time):
+                since = latest.time if latest else self._start
+                span = math.inf if since in (None, entry.time) else entry.time - since  # type: ignore[operator]
+                latest = Given(given, entry.time, span, latest.control if latest else None)
+            yield entry._replace(control=control, latest=latest)
+
+    def check_stand_in(self, entry: Entry) -> None:
+        """Warn if the controls have stopped, and the last is still standing in."""
+        latest = entry.latest
+        waits = latest and entry.until == math.inf and entry.control is not None
+        if waits and self.meaning == "rate" and entry.time - latest.time > STALE * latest.span:
+            warn(
+                f"no control has come since t={latest.time:.15g}, so that one is taken to go on; "
+                "give controls up to the last reading, or declare control='held'"
+            )
+
+
 def in_order(
-    items: Sequence[Measurement], own: Any, discrete: bool
+    items: Sequence[Measurement], own: Any, controls: Controls
 ) -> tuple[list[Entry], list[int]]:
     """Return entries for `items`, which ascend in time, and which item each entry is."""
     entries: list[Entry] = []
     numbers: list[int] = []
+    controlled = any(item.control is not None for item in items)
     for number, item in enumerate(items):
         entry = entry_of(item)
         place = place_of(entries, entry, own)
-        first, changed = covered(entries, place, entry, discrete)
-        entries[first:] = changed
+        if controlled:
+            first, changed = controls.place(entries, place, entry)
+            entries[first:] = changed
+        else:
+            entries.insert(place, entry)
         numbers.insert(place, number)
+    controls.check_stand_in(entries[-1])
     return entries, numbers

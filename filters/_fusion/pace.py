@@ -2,8 +2,7 @@
 
 import math
 
-_EVEN = 1.25
-"""Steps count as even while the longest is within this factor of the shortest, as months are."""
+from ssm.core.spec.dynamics import EVEN
 
 
 class Pace:
@@ -25,16 +24,20 @@ class Pace:
     def stored(self) -> tuple[float, ...]:
         return self.last, self.count, self.total, self.shortest, self.longest
 
-    def note(self, time: float) -> None:
+    def note(self, time: float) -> bool:
+        """Count a reading in, and return whether that has widened the range of the steps."""
         gap = time - self.last
         if gap > 0.0:
             self.last, self.count, self.total = time, self.count + 1, self.total + gap
             if not self.shortest <= gap <= self.longest:
                 self.shortest, self.longest = min(self.shortest, gap), max(self.longest, gap)
+                return True
         elif gap < 0.0:  # A late reading may split a step.
             self.shortest = min(self.shortest, -gap)
+            return True
         else:
             self.last = time
+        return False
 
     @property
     def period(self) -> float:
@@ -45,7 +48,7 @@ class Pace:
         """Return the number of steps, and whether that is beyond doubt."""
         if not span >= 1.5 * (self.shortest if self.count else self.period):
             return 1, True
-        if not self.count or self.longest > _EVEN * self.shortest:
+        if not self.count or self.longest > EVEN * self.shortest:
             return 1, False
         ratio = span / self.period
         return round(ratio), abs(ratio - round(ratio)) < 0.25

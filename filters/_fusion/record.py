@@ -2,31 +2,27 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ssm.core.gaussian import Gaussian
 from ssm.core.measurement import Measurement
-from ssm.core.spec.dynamics import is_discrete
+from ssm.core.spec.sensor import check_without_controls
 from ssm.core.support.parallel import stop_if_abandoned
 from ssm.core.track import Track
 
 from .._engine.batch import from_measurement
 from .._engine.engine import Belief, Engine, Progress
-from .._engine.extras import refuse_no_controls
+from .._engine.pairing import FilterSettings
 from .._engine.results import joined
 from .._engine.run import Run, check_prior, start_of
-from .order import Entry, in_order
+from .order import Controls, Entry, in_order
 from .roster import Roster
 from .timeline import Timeline
 
-if TYPE_CHECKING:
-    from .._filter import Filter
-
 
 def process_measurements(
-    tracker: "Filter",
+    tracker: FilterSettings,
     own: Engine,
     prior: Gaussian,
     items: Sequence[Measurement],
@@ -40,9 +36,11 @@ def process_measurements(
     if all(item.control is None for item in items):
         used = (tracker.sensor if item.sensor is None else item.sensor for item in items)
         for sensor in {type(sensor): sensor for sensor in used}.values():
-            refuse_no_controls(sensor)
+            check_without_controls(sensor)
     items = sorted(items, key=lambda item: item.time)
-    entries, numbers = in_order(items, tracker.sensor, is_discrete(tracker.dynamics))
+    entries, numbers = in_order(items, tracker.sensor, Controls(own.spec, own.doubts, start))
+    last = entries[-1].latest
+    own.check_times(start, np.array([item.time for item in items]), last and last.control[None])
     roster, listed = Roster(tracker, own), np.argsort(numbers).tolist()
     if not smooth and numbers != sorted(numbers):
         return _as_a_stream(tracker, roster, prior, start, [entries[i] for i in listed], progress)
@@ -63,7 +61,7 @@ def process_measurements(
 
 
 def _as_a_stream(
-    tracker: "Filter",
+    tracker: FilterSettings,
     roster: Roster,
     prior: Gaussian,
     start: float | None,
@@ -71,7 +69,7 @@ def _as_a_stream(
     progress: Progress | None,
 ) -> Track:
     """Each row is to hold the estimate from the readings listed so far, which takes going back."""
-    timeline, tracks = Timeline(tracker, roster, 0.0, controlled=False), []
+    timeline, tracks = Timeline(tracker, roster, 0.0), []
     check_prior(prior, timeline.own.layout.size)
     timeline.own.belief = Belief(
         start_of(np.array([entries[0].time]), start), prior.mean, prior.cov

@@ -1,15 +1,13 @@
 """The sensors that a run or stream has met, each with an engine and with what was learned."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ssm.core.jit.ownership import users_parts
+from ssm.core.spec.update import check_noise
 
 from .._engine.engine import Engine
-from .._engine.pairing import Pairing, check_noise, pair
-
-if TYPE_CHECKING:
-    from .._filter import Filter
+from .._engine.pairing import FilterSettings, FilterSpec, filter_spec
 
 Memory = dict[str, Any]
 _WATCH = ("streaks", "last_seen", "steps", "lost_since")
@@ -41,8 +39,8 @@ class _Hashed:
 class Post:
     """One sensor's place. While it has no engine of its own, it keeps its `memory` here."""
 
-    def __init__(self, sensor: Any, pairing: Pairing) -> None:
-        self.sensor, self.pairing = sensor, pairing
+    def __init__(self, sensor: Any, spec: FilterSpec) -> None:
+        self.sensor, self.spec = sensor, spec
         self.engine: Engine | None = None
         self.shared: Engine | None = None
         self.memory: Memory | None = None
@@ -56,15 +54,15 @@ class Roster:
     on with the count of the last new one that had as many channels: its `trail`.
     """
 
-    def __init__(self, tracker: "Filter", own: Engine, limit: float = math.inf) -> None:
+    def __init__(self, tracker: FilterSettings, own: Engine, limit: float = math.inf) -> None:
         self._tracker, self._limit, self._size = tracker, limit, own.layout.size
-        self.own = Post(own.sensor, own.pairing)
+        self.own = Post(own.sensor, own.spec)
         self.own.engine, self.own.heard = own, True
         self.guests: dict[Any, Post] = {}
         self.trails: dict[int, Memory] = {}
         self._own_key: Any = None
         self._shared: dict[Any, Engine] = {}
-        self._forms: dict[Any, Pairing] = {}
+        self._forms: dict[Any, FilterSpec] = {}
 
     def post(self, sensor: Any) -> Post:
         if sensor is None or sensor is self.own.sensor:
@@ -76,7 +74,7 @@ class Roster:
         return self._kept(self.guests, key, post)  # type: ignore[no-any-return]
 
     def channels(self, sensor: Any) -> int:
-        return len(self.post(sensor).pairing.covariance)
+        return len(self.post(sensor).spec.sensor.covariance)
 
     def drop_unheard(self) -> None:
         """Forget a sensor whose first reading failed, since it may be mended before the next."""
@@ -88,17 +86,18 @@ class Roster:
             del known[next(iter(known))]
         return value
 
-    def _paired(self, sensor: Any) -> Pairing:
+    def _paired(self, sensor: Any) -> FilterSpec:
         """Of sensors that share a form, only the first needs every check."""
-        own, form = self.own.pairing, None
+        own, form = self.own.spec.dynamics, None
         if hasattr(sensor, "_form"):
-            form = sensor._form(own.state_angles, own.state_rotations)
+            form = sensor._form(own.angles, own.rotations)
         if form not in self._forms:
-            pairing = pair(self._tracker, sensor, self._size)
-            return self._kept(self._forms, form, pairing) if form else pairing
+            spec = filter_spec(self._tracker, sensor, self._size)
+            return self._kept(self._forms, form, spec) if form else spec
         covariance = sensor.covariance()
         check_noise(self._tracker.update, covariance, f"the covariance of {type(sensor).__name__}")
-        return self._forms[form]._replace(covariance=covariance)
+        spec = self._forms[form]
+        return FilterSpec(spec.dynamics, spec.sensor._replace(covariance=covariance), spec.update)
 
     def _new_engine(self, post: Post) -> Engine:
         return Engine(self._tracker, post.sensor, size=self._size)
@@ -111,9 +110,14 @@ class Roster:
 
     def engine(self, post: Post) -> Engine:
         if post.engine is None and post.shared is None:
-            pairing, sources = post.pairing, post.pairing.sources
-            declared = pairing.reading_angles, pairing.common_offset, pairing.varies, sources.shape
-            kind = type(post.sensor), *declared, pairing.reading_rotations, sources.tobytes()
+            spec, sources = post.spec, post.spec.sensor.sources
+            declared = (
+                spec.sensor.angles,
+                spec.sensor.common_offset,
+                spec.sensor.varies,
+                sources.shape,
+            )
+            kind = type(post.sensor), *declared, spec.sensor.rotations, sources.tobytes()
             engine = self._shared.pop(kind, None) or self._new_engine(post)
             post.shared = self._kept(self._shared, kind, engine)
         return post.engine or post.shared  # type: ignore[return-value]
@@ -125,7 +129,7 @@ class Roster:
         engine = self.engine(post)
         if engine is not post.engine:
             engine.rebind(post.sensor)
-            engine.retune(post.pairing.covariance)
+            engine.retune(post.spec.sensor.covariance)
         engine.memory = post.memory or engine.fresh | self.trails.get(engine.channels, {})
         engine.pipeline.watch.either_side = not post.heard
         return engine
@@ -150,12 +154,12 @@ class Roster:
     def saved(self, post: Post) -> tuple[Memory | None, Memory | None]:
         """Return what a reading may change: the sensor's memory, or the trail if it is new."""
         if not post.heard:
-            return None, self.trails.get(len(post.pairing.covariance), {})
+            return None, self.trails.get(post.spec.sensor.channels, {})
         return post.engine.memory if post.engine else post.memory, None
 
     def restore(self, post: Post, memory: Memory | None, trail: Memory | None) -> None:
         post.memory, post.heard = memory, memory is not None
         if trail is not None:
-            self.trails[len(post.pairing.covariance)] = trail
+            self.trails[post.spec.sensor.channels] = trail
         if memory and post.engine:
             post.engine.memory, post.engine.pipeline.watch.either_side = memory, False

@@ -4,24 +4,21 @@ import math
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ssm.core.jit.ownership import users_parts
 from ssm.core.measurement import Measurement
-from ssm.core.spec.dynamics import is_discrete
 from ssm.core.support.checks import Array
 
 from .._engine.batch import from_measurement
 from .._engine.engine import Belief, Engine
+from .._engine.pairing import FilterSettings
 from .._engine.results import Layout
 from .._loop.table import LOG_LIKELIHOOD
 from .edits import Edits, Moment
-from .order import REACH, TIES, Entry, covered, entry_of, place_of
+from .order import REACH, TIES, Controls, Entry, Given, entry_of, place_of
 from .roster import Post, Roster
 from .settings import turned_back
-
-if TYPE_CHECKING:
-    from .._filter import Filter
 
 Row = tuple[Layout, Array]
 _CHECKPOINT = 50
@@ -34,12 +31,17 @@ class Timeline:
     Those are the readings in the window or of the present time, and those that await a control.
     """
 
-    def __init__(self, tracker: "Filter", roster: Roster, window: float, controlled: bool) -> None:
+    def __init__(
+        self,
+        tracker: FilterSettings,
+        roster: Roster,
+        window: float,
+        controls: Controls | None = None,
+    ) -> None:
         self._tracker, self.roster, self.window = tracker, roster, window
         self.engine = self.own = own = roster.engine(roster.own)
         self.history: deque[Entry] = deque()
-        self.steps, self._controlled = 0, controlled
-        self._discrete = controlled and is_discrete(tracker.dynamics)
+        self.steps, self.controls = 0, controls
         self._awaiting = 0  # So many at the front of the history are kept only for a control.
         self._bare = 0  # How many bare readings have come since any other.
         self._follows = tracker._pool.has_users_parts
@@ -52,25 +54,32 @@ class Timeline:
             edits.follow(engine.sensor)
         return edits if edits.parts else None
 
+    @property
+    def latest_control(self) -> Given | None:
+        return self.controls.latest(self.history, len(self.history)) if self.controls else None
+
     def append(self, time: float, values: Array) -> Array | None:
         """Take a bare reading of the filter's sensor the short way, if it simply comes next."""
         own, edits, before = self.own, self._edits, None
         now = self.engine.estimate.time
         if not (time > now or (time == now and self._bare)) or self.engine is not own:
             return None
+        latest = self.latest_control if self.controls else None
+        if self.controls and self.controls.goes_on(latest):
+            return None
         if edits:
             edits.catch_up()
-        if self._controlled and self._bare % _CHECKPOINT == 0:
+        if self.controls and self._bare % _CHECKPOINT == 0:
             before = own.belief, own.memory, None
         row = own.advance(time, values, self.steps)
         self.steps += 1
         self._bare += 1
-        if self._controlled:
+        if self.controls:
             last = self.history[-1] if time == now and self.history else None
             control, until = (last.control, last.until) if last else (None, math.inf)
             moment = edits.moment() if edits else None
             self.history.append(
-                Entry(time, values.copy(), None, False, control, until, before, moment)
+                Entry(time, values.copy(), None, False, control, until, before, moment, 0.0, latest)
             )
             if before:
                 self._forget()
@@ -83,8 +92,9 @@ class Timeline:
         """
         history, late = self.history, entry.time < self.engine.estimate.time
         place = first = place_of(history, entry, self.own.sensor)
-        if self._controlled:
-            first, entries = covered(history, place, entry, self._discrete)
+        if self.controls:
+            first, entries = self.controls.place(history, place, entry)
+            self.controls.check_stand_in(entries[-1])
         else:
             entries = [entry, *(history[index] for index in range(place, len(history)))]
         undone = self._rewind(first) if first < len(history) else []
@@ -117,8 +127,9 @@ class Timeline:
         try:
             for item in items:
                 entry = entry_of(item)
-                if self._controlled and item.control is None:
-                    entry = covered(history, len(history), entry, self._discrete)[1][-1]
+                if self.controls and item.control is None:
+                    entry = self.controls.place(history, len(history), entry)[1][-1]
+                    self.controls.check_stand_in(entry)
                 self._record(entry)
                 if len(history) > count + 2:  # The first undoes those after it too.
                     del history[-2]
@@ -134,6 +145,8 @@ class Timeline:
         if carried := self.engine.belief.carried:  # Of that, only the chain's period stays.
             belief = belief._replace(carried=carried[:1])
         self.engine.belief, self._awaiting, self._bare = belief, 0, 0
+        if self.controls:  # A control that is held outlasts the belief.
+            self.controls.earlier = self.latest_control
         self.history.clear()
         self.roster.forget_surprises()
 
@@ -175,7 +188,9 @@ class Timeline:
         roster.leave(post)
         self.steps += 1
         self.engine, moment = engine, edits.moment() if edits else None
-        self.history.append(Entry(*entry[:6], before, moment, row.item(LOG_LIKELIHOOD)))
+        self.history.append(
+            Entry(*entry[:6], before, moment, row.item(LOG_LIKELIHOOD), entry.latest)
+        )
         return engine.layout, row
 
     def edits_for(self, post: Post, engine: Engine) -> Edits | None:
@@ -204,11 +219,13 @@ class Timeline:
             if entry.time >= oldest and (self.window or len(history) - self._awaiting <= TIES):
                 break
             self._awaiting += 1
-            if not self._controlled or entry.until == entry.time:
+            if not self.controls or self.controls.meaning == "held" or entry.until == entry.time:
                 gone = self._awaiting
         gone = max(gone, self._awaiting - REACH)
         while 0 < gone < len(history) and history[gone].before is None:
             gone -= 1
+        if gone and self.controls:
+            self.controls.earlier = history[gone - 1].latest
         for _ in range(gone):
             history.popleft()
         self._awaiting -= gone
@@ -223,6 +240,7 @@ class Timeline:
             "sensors": [(post.sensor, roster.saved(post)[0]) for post in posts],
             "trails": dict(roster.trails),
             "entries": list(map(_stored, self.history)),
+            "control": self.controls and self.controls.earlier and tuple(self.controls.earlier),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -230,16 +248,22 @@ class Timeline:
         for sensor, memory in state["sensors"]:
             self.roster.restore(self.roster.post(sensor), memory, None)
         self.roster.trails.update(state.get("trails", {}))
-        entries = [Entry(*fields) for fields in state.get("entries", ())]
+        if self.controls and state.get("control"):
+            self.controls.earlier = Given(*state["control"])
+        self.history.extend(_restored(Entry(*fields)) for fields in state.get("entries", ()))
         for item, belief, memory in state.get("history", ()):  # As 1.0.0 saved it.
-            entries.append(entry_of(item, ranked=False)._replace(before=(belief, memory, None)))
-        for entry in entries:
-            before = entry.before and (Belief(*entry.before[0]), *entry.before[1:])
-            moment = entry.moment and Moment(*entry.moment)
-            self.history.append(entry._replace(before=before, moment=moment))
+            entry = entry_of(item, ranked=False)._replace(before=(belief, memory, None))
+            self.history.append(_restored(entry))
 
 
 def _stored(entry: Entry) -> tuple[Any, ...]:
-    """Plain tuples, so that no pickle names a private class."""
+    """Plain tuples, so that no pickle names a private class. Fields may only be added, last."""
     before = entry.before and (entry.before[0].stored(), *entry.before[1:])
-    return tuple(entry._replace(before=before, moment=entry.moment and entry.moment.stored()))
+    moment, latest = entry.moment and entry.moment.stored(), entry.latest and tuple(entry.latest)
+    return tuple(entry._replace(before=before, moment=moment, latest=latest))
+
+
+def _restored(entry: Entry) -> Entry:
+    before = entry.before and (Belief(*entry.before[0]), *entry.before[1:])
+    moment, latest = entry.moment and Moment(*entry.moment), entry.latest and Given(*entry.latest)
+    return entry._replace(before=before, moment=moment, latest=latest)

@@ -7,6 +7,7 @@ from ssm.core.modes import new_chain, switching_hook, switching_of
 from ssm.core.native import Hook, Indices, Matrix, python_hook
 from ssm.core.support.checks import Array
 
+from .._engine.pairing import FilterSettings
 from .._loop.predict import Forecast, new_estimate
 from .._slow.forward import new_drift
 from .._updates.mixture.offers import MOST_OFFERS, bind_offers
@@ -21,7 +22,6 @@ from .tally import new_tally
 
 if TYPE_CHECKING:
     from .._engine.assembly import Assembly
-    from .._filter import Filter
 
 SPARE_PIECES = 8, 48
 """A mode may be split into so many pieces for each component, and so many more."""
@@ -37,7 +37,7 @@ def addresses(hooks: Sequence[Hook]) -> Indices:
 class Hypotheses:
     """The `bank` that takes the place of the pipeline's own loop, and the hook that runs it."""
 
-    def __init__(self, tracker: "Filter", assembly: "Assembly") -> None:
+    def __init__(self, tracker: FilterSettings, assembly: "Assembly") -> None:
         self.assembly, pipeline, layout = assembly, assembly.pipeline, assembly.layout
         self.space, switching = pipeline.motion.moving.inputs, switching_of(tracker.dynamics)
         modes, limit, width = len(assembly.motions), tracker.components, assembly.context.width

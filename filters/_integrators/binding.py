@@ -134,13 +134,13 @@ def new_transform(
     return transform
 
 
-def rebind(transform: Transform, model: Any, method: str) -> None:
+def rebind(transform: Transform, model: Any, method: str, *, plain: bool = False) -> None:
     """Put a model of the same class and sizes in the place of the transform's own."""
     if hasattr(model, "_take_over") and model._take_over(transform.function):
         return
-    transform.function = bind(model, method, transform.evaluation)
+    transform.function = bind(model, method, transform.evaluation, plain=plain)
     if isinstance(tangent := transform.integrate.settings, Tangent):
-        tangent.jacobian = bind(model, "jacobian", transform.evaluation)
+        tangent.jacobian = bind(model, "jacobian", transform.evaluation, plain=plain)
 
 
 def _whitened(root: Array, cross: Array, variances: Array) -> Array:

@@ -45,7 +45,10 @@ def write_row(values: Matrix, results: Matrix, row: int, start: int) -> None:
 
 @kernel
 def read_control(table: Table, row: int, control: Matrix) -> None:
+    """A row of NaN is no control."""
     read_row(table.controls, row, 0, table.controls.cols, control)
+    if control.cols and math.isnan(control[0]):
+        control.cols = 0
 
 
 @kernel

@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal
 
 from ssm.core.support.checks import Array
+from ssm.core.support.keywords import check_flags, declare
 from ssm.core.support.publishing import top_level
 
 
@@ -25,6 +26,14 @@ class DynamicsModel(ABC):
 
     `Linearized` uses a method ``jacobian(state, dt, control=None)``, (n,) → (n, n), if it exists.
 
+    Two class keywords, as in ``class Cart(DynamicsModel, discrete=True)``, say how it meets time.
+    Left out, they are guessed from whether the code of `propagate` reads `dt`.
+
+    discrete : bool
+        It steps once a period, whatever its code does with `dt`.
+    control : {"rate", "held", "increment"}
+        A control covers the time since the one before; acts until the next; or counts once.
+
     Attributes
     ----------
     angles : sequence of int
@@ -37,6 +46,22 @@ class DynamicsModel(ABC):
     position : sequence of int
         The components that hold the position, if the model has one.
     """
+
+    def __init_subclass__(
+        cls,
+        *,
+        discrete: bool | None = None,
+        control: Literal["rate", "held", "increment"] | None = None,
+        **others: Any,
+    ) -> None:
+        super().__init_subclass__(**others)
+        check_flags(cls, discrete=discrete)
+        if control not in (None, "rate", "held", "increment"):
+            raise ValueError(
+                f"control of class {cls.__name__} must be 'rate', 'held' or 'increment', "
+                f"not {control!r}"
+            )
+        declare(cls, discrete=discrete, control=control)
 
     @abstractmethod
     def propagate(self, states: Array, dt: float, control: Array | None = None) -> Array:

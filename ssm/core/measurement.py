@@ -38,10 +38,10 @@ class Measurement(Value):
     noise : (m, m) array_like, optional
         R for this reading alone; a vector is a diagonal.
     anchors : (k, dims) array_like, optional
-        Where a built-in sensor's anchors, or satellites, are at this time.
+        Where the sensor's anchors, or satellites, are at this time.
     control : array_like, optional
-        The control input since the one before, whatever readings lie between. If the dynamics
-        never use dt, it is an increment, and acts only in the step to this time.
+        A rate since the control before, whatever readings lie between; or an increment, or a
+        value that is held from now on, as the dynamics' class keyword `control` says.
     context : array_like, optional
         A vector for a sensor that declares one, such as a regressor or a landmark's position.
     """

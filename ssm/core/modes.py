@@ -9,7 +9,7 @@ import numpy as np
 
 from ssm.core.algebra.linalg import copy, multiply
 from ssm.core.native import Entry, Hook, Matrix, Struct, kernel
-from ssm.core.support.checks import Array
+from ssm.core.support.checks import Array, warn
 
 _HALVINGS = 24
 _ODD = 20.0
@@ -56,11 +56,9 @@ def check_period(switching: Switching, times: Array) -> None:
     if switching.period == 0.0 and len(steps):
         usual = np.median(steps)
         if not 1 / _ODD < steps[0] / usual < _ODD:
-            warnings.warn(
+            warn(
                 f"transition is taken to hold for {steps[0]:g} s, the length of the first step, "
-                f"but the usual step is {usual:g} s; give SwitchingDynamics a period",
-                RuntimeWarning,
-                stacklevel=2,
+                f"but the usual step is {usual:g} s; give SwitchingDynamics a period"
             )
 
 

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ssm.core.support.checks import Array
+from ssm.core.support.keywords import check_flags, declare
 from ssm.core.support.publishing import top_level
 
 
@@ -23,6 +24,15 @@ class SensorModel(ABC):
     `Linearized` uses a method ``jacobian(state)``, (n,) → (m, n), if there is one. It may
     declare the same.
 
+    Two class keywords, as in ``class Beacons(SensorModel, ranging=True)``, give it anchors. A
+    filter can then find a lost target, and `first_fix` and `calibrate` take the sensor.
+
+    anchored : bool
+        It has `anchors`, (k, dims), which are its fault sources, and may have `position` and
+        `height`, as in `Range`.
+    ranging : bool
+        It is anchored and reads distances, or their differences, so it may be out by a scale.
+
     Attributes
     ----------
     angles : sequence of int
@@ -33,6 +43,13 @@ class SensorModel(ABC):
     common_offset : bool
         Whether each reading has an unknown offset, the same in all its channels.
     """
+
+    def __init_subclass__(
+        cls, *, anchored: bool | None = None, ranging: bool | None = None, **others: Any
+    ) -> None:
+        super().__init_subclass__(**others)
+        check_flags(cls, anchored=anchored, ranging=ranging)
+        declare(cls, anchored=ranging or anchored, ranging=ranging)
 
     @abstractmethod
     def measure(self, states: Array) -> Array:

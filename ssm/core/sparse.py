@@ -45,7 +45,7 @@ class SparseReadings(Value):
     variances : (T, k) array_like, optional
         They replace the diagonal of the sensor's R, and leave its correlations.
     anchors : (T, k, dims) array_like, optional
-        Where each slot's anchor, or satellite, is. For built-in sensors with one anchor a channel.
+        Where each slot's anchor, or satellite, is. For sensors with one anchor a channel.
     """
 
     values: Array = attrs.field(converter=_floats)

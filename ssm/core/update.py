@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from ssm.core.gaussian import Gaussian
 from ssm.core.support import fields
 from ssm.core.support.checks import Array, as_array, as_covariance
+from ssm.core.support.keywords import check_flags, declare
 from ssm.core.support.publishing import top_level
 
 
@@ -117,7 +118,24 @@ class RobustUpdate(ABC):
     """Turns a prediction and a reading into a posterior and diagnostics.
 
     An update holds settings only. What it learns travels in `Correction.memory`.
+
+    Two class keywords, as in ``class Gated(RobustUpdate, hindsight=True)``, say what else it can
+    do. One that only hands each call on to a built-in update needs neither.
+
+    marginal : bool
+        Its `log_likelihood` is the density of the reading, with outliers integrated out. `fit` then
+        maximises it, and hypotheses are weighed by it. If False, `MixtureUpdate`'s stands in.
+    hindsight : bool
+        `smooth` calls `correct` again, with what all other readings say as the prior. The
+        posterior must be ``innovation.condition(weights=w)``, for the `weights` that it reports.
     """
+
+    def __init_subclass__(
+        cls, *, marginal: bool | None = None, hindsight: bool | None = None, **others: Any
+    ) -> None:
+        super().__init_subclass__(**others)
+        check_flags(cls, marginal=marginal, hindsight=hindsight)
+        declare(cls, marginal=marginal, hindsight=hindsight)
 
     @abstractmethod
     def correct(self, innovation: Innovation) -> Correction:

@@ -12,7 +12,7 @@ from ssm.core.dynamics import DynamicsModel
 from ssm.core.gaussian import Gaussian
 from ssm.core.noise import NoiseModel
 from ssm.core.sensor import SensorModel
-from ssm.core.spec.dynamics import state_size
+from ssm.core.spec.dynamics import control_meaning, held_controls, state_size
 from ssm.core.spec.parts import require_methods
 from ssm.core.support import fields
 from ssm.core.support.checks import Array, as_number, check_count, finite, frozen
@@ -48,7 +48,7 @@ class Scenario(Value):
     start : float, optional
         When `initial` holds. By default at the first reading.
     controls : (T, c) array_like, optional
-        Row t acts on the way to reading t.
+        Row t acts on the way to reading t; or from it on, if the dynamics hold their control.
     contexts : (T, k) array_like, optional
         Row t is the `context` of reading t, for a sensor that declares one.
     """
@@ -82,8 +82,16 @@ class Scenario(Value):
 
     def _inputs(self, step: int) -> Inputs:
         """What the sensor may see at a step."""
-        control, context = (None if a is None else a[step] for a in (self.controls, self.contexts))
+        control, context = (None if a is None else a[step] for a in (self._acting, self.contexts))
+        control = None if control is None or np.isnan(control[0]) else control
         return Inputs(float(self.times[step]), control, None, context)
+
+    @cached_property
+    def _acting(self) -> Array | None:
+        """The control on the way to each reading; NaN where there is none."""
+        if self.controls is None or control_meaning(self.dynamics) != "held":
+            return self.controls
+        return held_controls(self.controls, self.times)
 
     def _intervals(self) -> Array:
         return np.diff(self.times, prepend=self.times[0] if self.start is None else self.start)

@@ -15,7 +15,13 @@ from ssm.core.errors import ModelError
 from ssm.core.gaussian import Gaussian, matrix_root
 from ssm.core.modes import Switching, modes_of, new_chain, switching_hook, switching_of
 from ssm.core.sensor import SensorModel
-from ssm.core.spec.dynamics import check_control, control_noise_owner, has_control_noise
+from ssm.core.spec.dynamics import (
+    check_control,
+    check_dynamics_methods,
+    control_noise_owner,
+    has_control_noise,
+)
+from ssm.core.spec.legacy import ready_for_control
 from ssm.core.spec.parts import declared, declared_rotations
 from ssm.core.spec.sensor import channel_count, fault_sources, reading_angles, reading_rotations
 from ssm.core.support.checks import Array, check_count, frozen
@@ -131,9 +137,11 @@ def as_seed(rng: Seed) -> int:
 
 
 def _draw(scenario: Scenario, seed: int, runs: Sequence[int]) -> list[Simulation]:
-    sensor, initial = scenario.sensor, scenario.initial
+    given, sensor, initial = scenario, scenario.sensor, scenario.initial
+    if scenario.controls is not None:
+        scenario = attrs.evolve(scenario, dynamics=ready_for_control(scenario.dynamics, sensor))
     steps, size = len(scenario.times), len(initial.mean)
-    check_declarations(scenario.dynamics, "propagate", "process_noise", "control_noise")
+    check_dynamics_methods(scenario.dynamics)
     check_declarations(sensor, "measure", "covariance")
     if scenario.controls is not None:
         check_control(scenario.dynamics, scenario.controls.shape[1], sensor)
@@ -167,7 +175,7 @@ def _draw(scenario: Scenario, seed: int, runs: Sequence[int]) -> list[Simulation
         outliers.flags.writeable = False
         simulations.append(
             Simulation(
-                scenario=scenario,
+                scenario=given,
                 run=int(run),
                 prior=trusted(Gaussian, mean=frozen(mean), cov=initial.cov),
                 states=frozen(states),
@@ -225,7 +233,7 @@ class _Mover:
             roots[dt] = np.array([matrix_root(noise) for noise in noises])
         # Not a matrix product, whose rounding depends on how many runs there are.
         noise = (shocks[:, None] * roots[dt]).sum(axis=2)
-        if slips is None or not self._slips:
+        if slips is None or not self._slips or given.control is None:
             states = values_of(dynamics, "propagate", states, size, dt, given)
         else:
             pairs = zip(states, slips, strict=True)

@@ -25,8 +25,15 @@ from ssm.core.spec.dynamics import (
     state_size,
     takes_control,
 )
+from ssm.core.spec.legacy import ready_for_control
 from ssm.core.spec.parts import check_rotations, declared, declared_rotations, require_methods
-from ssm.core.spec.sensor import channel_count, fault_sources, has_own_sources, reading_rotations
+from ssm.core.spec.sensor import (
+    channel_count,
+    fault_sources,
+    has_own_sources,
+    needs,
+    reading_rotations,
+)
 from ssm.core.support.checks import Array, as_indices, as_number, as_vector, check_count
 from ssm.testing._angles import check_jumps, check_period, check_seams
 from ssm.testing._contract import ROUNDING, as_failures, call_twice, for_all
@@ -87,10 +94,11 @@ def check_dynamics(
     _check_tolerance(tolerance)
     if is_solved(dynamics, "propagate"):
         tolerance = max(tolerance, _SOLVER)
+    dynamics = dynamics if control is None else ready_for_control(dynamics)
     given, unused = _inputs(time, control, None), copy_of(dynamics)
     if control is None and has_control_noise(dynamics):
         raise ValueError(f"{type(dynamics).__name__} has a control_noise, so give control=")
-    _check_declared(dynamics, "propagate", "process_noise", "control_noise", "jacobian")
+    _check_declared(dynamics, "propagate", "process_noise", "jacobian")
     with as_failures():
         size = state_size(dynamics, len(states.mean) if isinstance(states, Gaussian) else None)
         state_names(dynamics, size)
@@ -202,7 +210,7 @@ def check_sensor(
     check_rotations(of_state, (), size, "rotations")
     _check_declared(sensor, "measure", "covariance", "jacobian")
     declares = wanted(sensor, "measure", "covariance")
-    if (context is None) == ("context" in declares):
+    if needs(sensor, "context") if context is None else "context" not in declares:
         advice = "declares a context, so give" if context is None else "has no use for"
         raise ValueError(f"{type(sensor).__name__} {advice} context=")
     with as_failures():
@@ -241,7 +249,7 @@ def _inputs(time: float, control: ArrayLike | None, context: ArrayLike | None) -
 def _check_declared(model: Any, *methods: str) -> None:
     try:
         check_declarations(model, *methods)
-        if "control_noise" in methods:
+        if "propagate" in methods:
             check_control_noise(model)
     except (TypeError, ValueError) as error:
         raise AssertionError(str(error)) from None

@@ -112,7 +112,7 @@ def test_a_simulation_draws_it():
 
 
 def test_what_cannot_work_is_refused():
-    with pytest.raises(TypeError, match="propagate takes no control"):
+    with pytest.warns(RuntimeWarning, match="propagate takes no control"):
         Filter(Pushed(F, Q), SENSOR, update=StandardUpdate())
     with pytest.raises(ValueError, match="keep it on one of them"):
         Filter(StackedDynamics([Proportional()] * 2), SENSOR, update=StandardUpdate())

@@ -232,10 +232,24 @@ def test_a_control_may_be_for_the_sensor_alone():
 @pytest.mark.parametrize(
     ("dynamics", "sensor"),
     [
-        (model(Swaying, propagate=lambda self, x, dt, context=None: x), Scaled()),
+        (model(Swaying, propagate=lambda self, x, dt, *, context=None: x), Scaled()),
         (model(Swaying, process_noise=lambda self, dt, context=None: dt), Scaled()),
         (Swaying(), model(Scaled, measure=lambda self, x, state=None: x)),
         (Swaying(), StackedSensor([model(Scaled, covariance=lambda self, state=None: 1.0)])),
+    ],
+)
+def test_a_name_that_a_method_is_never_given_keeps_its_default_with_a_warning(dynamics, sensor):
+    with pytest.warns(RuntimeWarning, match=r"Own\.\w+ declares \w+, which it is never given"):
+        Filter(dynamics, sensor, update=StandardUpdate())
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "sensor"),
+    [
+        (model(Swaying, propagate=lambda self, x, dt, control, context: x), Scaled()),
+        (model(Swaying, process_noise=lambda self, dt, context: dt), Scaled()),
+        (Swaying(), model(Scaled, measure=lambda self, x, state: x)),
+        (Swaying(), StackedSensor([model(Scaled, covariance=lambda self, state: 1.0)])),
     ],
 )
 def test_a_name_that_a_method_is_never_given_is_refused(dynamics, sensor):
@@ -270,8 +284,9 @@ def test_a_third_parameter_is_the_control_unless_it_is_named_time():
         close(pushed(propagate).run(UNIT, [np.nan], controls=[3], start=0).means, 3)
     timed = pushed(lambda self, x, dt, time: x + time)
     close(timed.run(UNIT, [np.nan], start=5).means, 5)
+    close(timed.run(UNIT, [np.nan], controls=[3], start=5).means, 3)  # Nothing else takes it.
     with pytest.raises(ValueError, match="one named time is given the time"):
-        timed.run(UNIT, [np.nan], controls=[3])
+        pushed(lambda self, x, dt, *, time: x + time).run(UNIT, [np.nan], controls=[3])
     with pytest.raises(TypeError, match="prior must be a Gaussian"):
         tracker().run([1, 2], READINGS, **GIVEN)
 

@@ -5,8 +5,10 @@ import inspect
 from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ssm.core.errors import ModelError
-from ssm.core.support.checks import Array
+from ssm.core.support.checks import Array, warn
 
 
 class Inputs(NamedTuple):
@@ -48,7 +50,15 @@ class Declaration(NamedTuple):
     third: bool = False
     """Set if the control follows the fixed arguments, where it may have any name."""
     refused: tuple[str, ...] = ()
-    """Parameters that nothing would ever be passed to."""
+    """Parameters without a default that nothing would ever be passed to."""
+    idle: tuple[str, ...] = ()
+    """The same with a default of None, which suggests that the model expects them."""
+    overruled: tuple[str, ...] = ()
+    """Those of `time` and `state` with a default that suggests a meaning of the model's own."""
+    is_callable: bool = True
+    """Whether the fixed arguments and the names are all that it needs, and it has room for them."""
+    time_is_third: bool = False
+    """Set if `time` stands where 1.0.0 passed the control, and no other parameter takes that."""
 
 
 def _role(model: Any, method: str) -> str:
@@ -86,37 +96,53 @@ def _read(function: Any, role: str, skipped: int) -> Declaration:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # It is written in C.
         return Declaration(fixed)
-    placed = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD][skipped + fixed :]
+    positional = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    placed = positional[skipped + fixed :]
+    starred = any(p.kind == p.VAR_POSITIONAL for p in parameters)
     extras = {p.name: p for p in (*placed, *(p for p in parameters if p.kind == p.KEYWORD_ONLY))}
-    third = False
-    if role in ("propagate", "derivative") and placed:
-        first = placed[0].name
-        if third := first == "control" or not (first in Inputs._fields or "control" in extras):
+    first, third = placed[0].name if placed else None, False
+    if role in ("propagate", "derivative") and first:
+        taken = ("time",) if role == "propagate" else Inputs._fields  # As 1.0.0 had no others.
+        if third := first == "control" or not (first in taken or "control" in extras):
             extras["control"] = extras.pop(first)
-    elif role == "propagate" and "control" not in extras:
-        third = any(p.kind == p.VAR_POSITIONAL for p in parameters)
-        unnamed = inspect.Parameter("control", inspect.Parameter.KEYWORD_ONLY, default=None)
-        extras |= {"control": unnamed} if third else {}
+    elif role == "propagate" and "control" not in extras and (third := starred):
+        extras["control"] = inspect.Parameter("u", inspect.Parameter.KEYWORD_ONLY, default=None)
     names = tuple(name for name in offered if name in extras)
-    optional = [name for name, p in extras.items() if p.default is not p.empty]
+    defaults = {name: p.default for name, p in extras.items() if p.default is not p.empty}
+    unmet = [name for name in extras if name not in names and name not in defaults]
+    usual = tuple(name for name in names if defaults.get(name) is not None)
     return Declaration(
         fixed,
         names,
-        optional=tuple(name for name in names if name in optional),
-        usual=tuple(n for n in names if n in optional and extras[n].default is not None),
+        optional=tuple(name for name in names if name in defaults),
+        usual=usual,
         third=third,
-        refused=tuple(name for name in extras if name not in names and name in Inputs._fields),
+        refused=tuple(name for name in unmet if name in Inputs._fields),
+        idle=tuple(n for n in Inputs._fields if n not in names and defaults.get(n, 0) is None),
+        overruled=tuple(n for n in usual if n in ("time", "state") and np.any(defaults[n] != 0)),
+        is_callable=(starred or len(positional) >= skipped + fixed)
+        and all(name in Inputs._fields for name in unmet),
+        time_is_third=role == "propagate" and first == "time" and "control" not in extras,
     )
 
 
 def check_declaration(model: Any, method: str) -> None:
     for own in ("derivative", "noise_density") if is_solved(model, method) else ():
         check_declaration(model, own)
-    for name in declaration(model, method).refused:
-        raise TypeError(
+    declared = declaration(model, method)
+    for name in declared.overruled:
+        warn(
+            f"{type(model).__name__}.{method} has a default for {name}, but a parameter of that "
+            f"name is given the filter's {name}; if it means something else, rename it"
+        )
+    for name in (*declared.refused, *declared.idle):
+        message = (
             f"{type(model).__name__}.{method} declares {name}, which it is never given; "
             f"it may declare {', '.join(_FORMS[_role(model, method)][1]) or 'nothing'}"
         )
+        if name in declared.refused:
+            raise TypeError(message)
+        warn(message)
 
 
 def not_given(label: str, name: str) -> str:
@@ -127,7 +153,7 @@ def not_given(label: str, name: str) -> str:
 def arguments(
     label: str, declared: Declaration, given: Inputs
 ) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """Return what follows the fixed arguments. Only a control may fall back on its default.
+    """Return what follows the fixed ones. A control or a context may fall back on its default.
 
     Arrays are copies, so that a model which edits its input harms nothing.
     """
@@ -135,7 +161,7 @@ def arguments(
     for name in declared.names:
         if (value := getattr(given, name)) is not None:
             keywords[name] = value if name == "time" else value.copy()
-        elif name != "control" or name not in declared.optional:
+        elif name not in _REMEDIES or name not in declared.optional:
             raise ModelError(not_given(label, name))
     if declared.third and "control" in keywords:
         return (keywords.pop("control"),), keywords

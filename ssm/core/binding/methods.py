@@ -90,8 +90,11 @@ def parts_of(model: Any) -> tuple[Any, ...]:
     return tuple(getattr(model, "_parts", ()))
 
 
-def bind(model: Any, method: str, evaluation: Evaluation) -> Hook:
-    """Return the fastest hook that honours `model.method`, for use on `evaluation` alone."""
+def bind(model: Any, method: str, evaluation: Evaluation, *, plain: bool = False) -> Hook:
+    """Return the fastest hook that honours `model.method`, for use on `evaluation` alone.
+
+    With `plain`, even a `@compiled` method runs in Python, and so reads attributes as they are.
+    """
     if getattr(model, method, None) is None:
         return Hook.nothing()
     if is_built_in(model, method):
@@ -101,7 +104,7 @@ def bind(model: Any, method: str, evaluation: Evaluation) -> Hook:
         solver: Hook = getattr(model, method)._solver(model, method, evaluation)
         return solver
     in_python = _python_call(model, method, evaluation)
-    compiler = getattr(getattr(model, method), "_compiler", None)
+    compiler = None if plain else getattr(getattr(model, method), "_compiler", None)
     return compiler(model, method, evaluation, in_python) if compiler else python_hook(in_python)
 
 
@@ -241,8 +244,8 @@ def wanted(model: Any, *methods: str) -> set[str]:
     for owner, method, written in _owners(model, *methods):
         if written:
             names.update(declaration(owner, method).names)
-        elif method == "process_noise":
-            names.update(getattr(owner, "_noise_wants", ()))
+        elif is_built_in(owner, method):
+            names.update(getattr(owner, "_wants", {}).get(method, ()))
     return names
 
 
@@ -270,3 +273,8 @@ def noise_of(model: Any, method: str, width: int, dt: float, given: Inputs) -> A
         return evaluate(model, method, np.full((width, width), np.nan), width, dt, given)
     noise = covariance_from(model, method, *(dt,)[: declaration(model, method).fixed], given=given)
     return returned(noise, (width, width), f"{type(model).__name__}.{method}")
+
+
+def has_compiled(model: Any, method: str) -> bool:
+    """Whether `@compiled` has marked the method."""
+    return hasattr(getattr(model, method, None), "_compiler")

@@ -181,14 +181,11 @@ def _adapter(method: Any, form: Form) -> Any:
     given = [_SOURCES[name][0] for name in placed] + [f"{n}={_SOURCES[n][0]}" for n in named]
     scope = {"__name__": __name__, "method": method, "read": read, "read_row": read_row}
     invoke = plain(eval(f"lambda model, job: method(model, {', '.join(given)})", scope))
-    timed, contextual = "time" in named, "context" in named
-    no_time, no_context = not_given(form.label, "time"), not_given(form.label, "context")
+    timed, no_time = "time" in named, not_given(form.label, "time")
 
     def entry(model: Any, job: Evaluation) -> None:
         if timed and math.isnan(job.time):
             raise ModelError(no_time)
-        if contextual and job.context.cols == 0:
-            raise ModelError(no_context)
         rows = size if noise or jacobian else job.states.rows
         if not store(invoke(model, job), rows, width, job.values):
             raise ModelError(wrong)

@@ -15,7 +15,7 @@ from ssm.core.jit.adapter import Form, compile_method
 from ssm.core.jit.noise_check import checked_noise
 from ssm.core.jit.refusals import cannot_compile, differs
 from ssm.core.jit.snapshot import attributes_of, by_value, sources_of
-from ssm.core.native import Entry, Hook, Struct, call, python_hook
+from ssm.core.native import Entry, Hook, Matrix, Struct, call, python_hook
 from ssm.core.noise import IndicatorNoise
 from ssm.core.spec.sensor import has_own_sources
 from ssm.core.support.checks import Array
@@ -150,13 +150,16 @@ def inputs_of(model: Any) -> tuple[Any, ...] | None:
 
 
 class _Choice(Struct):
-    free: Hook
-    controlled: Hook
+    """Between the code for a call `without` a vector, which has no columns then, and `given` it."""
+
+    vector: Matrix
+    without: Hook
+    given: Hook
 
 
 @Entry
 def _choose(choice: _Choice, job: Evaluation) -> None:
-    call(choice.controlled if job.control.cols else choice.free, job)
+    call(choice.given if choice.vector.cols else choice.without, job)
 
 
 def _bind_compiled(model: Any, name: str, job: Evaluation, in_python: Callable[[], None]) -> Hook:
@@ -178,11 +181,16 @@ def _bind_compiled(model: Any, name: str, job: Evaluation, in_python: Callable[[
         hook = python_hook(first_call)
         return hook
 
-    if "control" not in declared.names:
-        return deferred(declared)
-    without = declared._replace(names=tuple(n for n in declared.names if n != "control"))
-    free = deferred(without) if "control" in declared.optional else python_hook(in_python)
-    return Hook.to(_choose, _Choice(free=free, controlled=deferred(declared)))
+    def chosen(given: Declaration, vectors: list[str]) -> Hook:
+        if not vectors:
+            return deferred(given)
+        vector, *rest = vectors
+        fewer = given._replace(names=tuple(n for n in given.names if n != vector))
+        without = chosen(fewer, rest) if vector in given.optional else python_hook(in_python)
+        choice = _Choice(vector=getattr(job, vector), without=without, given=chosen(given, rest))
+        return Hook.to(_choose, choice)
+
+    return chosen(declared, [each for each in ("control", "context") if each in declared.names])
 
 
 def _verified(

@@ -5,11 +5,12 @@ from typing import Any
 
 from ssm.core.binding.methods import parts_of
 from ssm.core.jit.compiled import is_compiled
+from ssm.core.spec.parts import is_ours
 
 
 def users_parts(component: Any) -> Iterator[Any]:
     """Yield the user's own objects in a component."""
-    if type(component).__module__.partition(".")[0] != "ssm":
+    if not is_ours(type(component)):
         yield component
         return
     noise = getattr(component, "noise", None) if hasattr(component, "correct") else None

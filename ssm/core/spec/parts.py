@@ -1,8 +1,13 @@
 """What is read alike off every kind of part, whether or not it has our base class."""
 
+import numbers
 from typing import Any
 
-from ssm.core.support.checks import as_indices
+import numpy as np
+
+from ssm.core.binding.methods import is_built_in
+from ssm.core.support.checks import as_indices, warn
+from ssm.core.support.keywords import declarer, keyword
 
 
 def require_methods(component: Any, name: str, *methods: str) -> None:
@@ -33,7 +38,44 @@ def check_rotations(firsts: tuple[int, ...], angles: tuple[int, ...], size: int,
 
 
 def declared_rotations(model: Any, size: int) -> tuple[int, ...]:
-    if firsts := declared(model, "rotations", size):
-        name = f"{type(model).__name__}.rotations"
-        check_rotations(firsts, declared(model, "angles", size), size, name)
+    """Programs of 1.0.0 were free to use the name, so what lists no components is passed over."""
+    value, name = getattr(model, "rotations", ()), f"{type(model).__name__}.rotations"
+    if not _holds_whole_numbers(value):
+        return ()
+    room = size if np.ndim(value) else size - 2
+    if size < 3 or not 0 <= np.min(value) <= np.max(value) < room:
+        warn(
+            f"{name} is {value}, but there are only {size} components to start rotations at. "
+            "So it is ignored; if it means something else, rename it"
+        )
+        return ()
+    firsts = declared(model, "rotations", size)
+    check_rotations(firsts, declared(model, "angles", size), size, name)
     return firsts
+
+
+def _holds_whole_numbers(value: Any) -> bool:
+    items = value if isinstance(value, list | tuple | range) else [value]
+    if isinstance(value, np.ndarray):
+        items = list(np.atleast_1d(value))
+    return len(items) > 0 and all(isinstance(item, numbers.Integral) for item in items)
+
+
+def is_ours(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] == "ssm"
+
+
+def own_keyword(part: Any, name: str, method: str) -> Any:
+    """Return a class keyword that describes `method`; None if there is none.
+
+    That of a built-in class does not hold for a subclass that overrides the method, which may have
+    been written before there were keywords.
+    """
+    kind = declarer(part, name)
+    lapsed = kind is not None and is_ours(kind) and not is_built_in(part, method)
+    return None if lapsed else keyword(part, name)
+
+
+def sums_over_points(integrator: Any) -> bool:
+    """Whether an integrator is a rule of points, which a kernel sums."""
+    return is_built_in(integrator, "moments") and hasattr(integrator, "rule")

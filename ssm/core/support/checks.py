@@ -1,7 +1,9 @@
 """Turning what users pass into float64 arrays, or into an error that names the argument."""
 
+import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -170,3 +172,11 @@ def counted(least: int = 1, most: int = 10**9) -> Validator:
 
 POSITIVE = within(0)
 NOT_NEGATIVE = within(0, ends="[)")
+
+
+def warn(message: str) -> None:
+    """Give a `RuntimeWarning` that points at the nearest caller outside this library."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("ssm", "attr"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
