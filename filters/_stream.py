@@ -71,7 +71,8 @@ class Stream:
         if start is not None:
             self._start = now = self._calendar.seconds(start, "start")
             self._calendar.keep(start, now)
-        own.memory, own.belief = own.fresh, Belief(now, prior.mean, prior.cov)
+        own.start_afresh()
+        own.belief = Belief(now, prior.mean, prior.cov)
         roster = Roster(tracker, own, SENSOR_LIMIT)
         spec, controls, self._doubts = own.spec, None, Doubts(own.spec.dynamics)
         if spec.dynamics.takes_control or spec.sensor.sees_control:

@@ -3,6 +3,7 @@
 from ssm.core.support.publishing import publish as _publish
 
 from ._bearing import Bearing
+from ._calibrated import Calibrated
 from ._fix import AmbiguousFixError, first_fix
 from ._fixes import fixes
 from ._geometry import zigzag
@@ -18,6 +19,7 @@ __all__ = [
     "TOA",
     "AmbiguousFixError",
     "Bearing",
+    "Calibrated",
     "LinearSensor",
     "Mistake",
     "Pseudorange",

@@ -7,7 +7,7 @@ import numpy as np
 
 from ssm.core.algebra.linalg import add_to_rows
 from ssm.core.native import LANES, Indices, Matrix, Struct, kernel, load, root_of, store
-from ssm.core.spec.sensor import Anchors
+from ssm.core.spec.sensor import Anchors, anchors_of
 from ssm.core.support import fields
 from ssm.core.support.checks import Array, counted, one_each
 from ssm.core.support.keywords import keyword
@@ -204,7 +204,20 @@ class AnchoredSensor(BuiltInSensor, anchored=True):
             used.update(taken)
 
 
-def require_anchors(sensor: Any) -> AnchoredSensor:
+def require_anchors(sensor: Any) -> Anchors:
+    if (anchors := anchors_of(sensor)) is None:
+        raise TypeError(
+            "sensor must be TDOA, Range, TOA, Pseudorange or Bearing, or of a class that is "
+            f"declared with anchored=True, not {sensor!r}"
+        )
+    return anchors
+
+
+def require_movable(sensor: Any) -> AnchoredSensor:
+    """For what builds a sensor anew, from a few channels whose anchors have moved."""
     if not isinstance(sensor, AnchoredSensor):
-        raise TypeError(f"sensor must be TDOA, Range, TOA, Pseudorange or Bearing, not {sensor!r}")
+        raise TypeError(
+            "readings whose anchors move need a sensor that is TDOA, Range, TOA, Pseudorange or "
+            f"Bearing here, not {sensor!r}"
+        )
     return sensor

@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from ssm.core.gaussian import Gaussian
 from ssm.core.sensor import SensorModel
+from ssm.core.spec.sensor import reading_length
 from ssm.core.support.checks import Array, as_array, as_vector, flattened
 
-from ._anchored import require_anchors
+from ._anchored import AnchoredSensor, require_anchors
 from ._least_squares import Problem
 
 FAULT_COST = 3.5**2
@@ -69,7 +70,7 @@ def first_fix(
         If there is no one solution, as with anchors in one plane, and `near` is not given.
     """
     problem, hint = _pose(sensor, reading, near)
-    reads = list(problem.sensor._reads)
+    reads = problem.reads
     if into is not None and not (isinstance(into, Gaussian) and len(into.mean) > max(reads)):
         raise ValueError(f"into must be a Gaussian that has the components {reads}, not {into!r}")
     starts = problem.starts(hint)
@@ -113,10 +114,10 @@ def _placed(fix: Gaussian, into: Gaussian, components: list[int]) -> Gaussian:
 def _pose(sensor: Any, reading: Any, near: Any) -> tuple[Problem, Array | None]:
     require_anchors(sensor)
     values = flattened(as_array(reading, "reading"), "reading")
-    if len(values) != sensor._channels:
-        raise ValueError(f"reading has shape {values.shape}, but must have ({sensor._channels},)")
-    if (sensor.biases, sensor.calibration) != (None, None):  # One reading cannot tell them apart.
-        sensor = attrs.evolve(sensor, biases=None, calibration=None)
+    if len(values) != (channels := reading_length(sensor)):
+        raise ValueError(f"reading has shape {values.shape}, but must have ({channels},)")
+    if isinstance(sensor, AnchoredSensor) and (sensor.biases, sensor.calibration) != (None, None):
+        sensor = attrs.evolve(sensor, biases=None, calibration=None)  # One reading cannot tell.
     problem, hint = Problem(sensor, values), None if near is None else as_vector(near, "near")
     if hint is not None and len(hint) != problem.dims:
         raise ValueError(f"near has shape {hint.shape}, but must have ({problem.dims},)")

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from ssm.core.gaussian import Gaussian
 from ssm.core.sensor import SensorModel
 from ssm.core.sparse import SparseReadings, as_sparse
+from ssm.core.spec.sensor import Anchors, reading_length
 from ssm.core.support.checks import Array
 
-from ._anchored import AnchoredSensor, require_anchors
+from ._anchored import AnchoredSensor, require_anchors, require_movable
 from ._fix import AmbiguousFixError, first_fix
 
 MOST_AMBIGUOUS = 8
@@ -38,9 +39,9 @@ def fixes(
     AmbiguousFixError
         If there is no fix yet, and the first rounds, or all, fit several positions.
     """
-    anchored, found = require_anchors(sensor), False
+    anchors, found = require_anchors(sensor), False
     doubts: list[AmbiguousFixError] = []
-    for row, own, reading in _rounds(anchored, as_sparse(readings, anchored._channels)):
+    for row, own, reading in _rounds(sensor, anchors, readings):
         try:
             yield row, first_fix(own, reading, near=near, into=into)
             found = True
@@ -53,15 +54,17 @@ def fixes(
 
 
 def _rounds(
-    sensor: AnchoredSensor, readings: SparseReadings
-) -> Iterator[tuple[int, AnchoredSensor, Array]]:
-    reading, unknowns = np.full(sensor._channels, np.nan), len(sensor._reads) + sensor.common_offset
-    alone, repeats = unknowns > sensor._dims or readings.anchors is not None, False
+    sensor: Any, anchors: Anchors, record: ArrayLike | SparseReadings
+) -> Iterator[tuple[int, SensorModel, Array]]:
+    readings = as_sparse(record, width := reading_length(sensor))
+    reading = np.full(width, np.nan)
+    unknowns = len(anchors.reads) + bool(getattr(sensor, "common_offset", False))
+    alone, repeats = unknowns > len(anchors.position) or readings.anchors is not None, False
     for row, values in enumerate(readings.values):
         present = np.abs(values) < 1e100
         channels = readings.channels[row, present]
         if alone:
-            reading = np.full(sensor._channels, np.nan)
+            reading = np.full(width, np.nan)
         repeats |= not np.isnan(reading[channels]).all()
         reading[channels] = values[present]
         count = np.count_nonzero(~np.isnan(reading))
@@ -70,8 +73,9 @@ def _rounds(
             if readings.anchors is None:
                 yield row, sensor, reading
             else:
-                yield row, moved(sensor, channels, readings.anchors[row, present]), values[present]
-            reading, repeats = np.full(sensor._channels, np.nan), False
+                there = moved(require_movable(sensor), channels, readings.anchors[row, present])
+                yield row, there, values[present]
+            reading, repeats = np.full(width, np.nan), False
 
 
 def moved(sensor: AnchoredSensor, channels: Any, anchors: Array) -> AnchoredSensor:

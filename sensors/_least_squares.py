@@ -1,14 +1,17 @@
 """Fitting a position to one reading, from many starts at once."""
 
+from typing import Any
+
 import numpy as np
 
 from ssm.core.algebra.space import difference
-from ssm.core.binding.methods import Evaluation, is_built_in, new_evaluation
+from ssm.core.binding.methods import Evaluation, call_model, is_built_in, new_evaluation
 from ssm.core.binding.sources import FEW_CHANNELS, solve_noise
 from ssm.core.native import Hook
+from ssm.core.spec.sensor import fault_sources, nominal_covariance
 from ssm.core.support.checks import Array
 
-from ._anchored import AnchoredSensor
+from ._anchored import require_anchors
 
 
 def _inverse_root(matrix: Array, negligible: float) -> Array:
@@ -33,19 +36,20 @@ class Problem:
     projecting its column of D out of T.
     """
 
-    def __init__(self, sensor: AnchoredSensor, reading: Array) -> None:
-        self.sensor, self.dims = sensor, sensor._dims
-        self.size = len(sensor._reads) + sensor.common_offset
-        self.extent = float(np.ptp(sensor.anchors, axis=0).max()) or 1.0
+    def __init__(self, sensor: Any, reading: Array) -> None:
+        anchors, self._offset = require_anchors(sensor), bool(sensor.common_offset)
+        self.sensor, self.dims, self._points = sensor, len(anchors.position), anchors.points
+        self.reads, self.size = list(anchors.reads), len(anchors.reads) + self._offset
+        self.extent = float(np.ptp(self._points, axis=0).max()) or 1.0
         usable = np.abs(reading) < 1e100
         if usable.any():
             middle = np.quantile(reading[usable], 0.5, method="lower")
             usable[usable] = np.abs(reading[usable] - middle) < 1e9 * self.extent
-            reading = reading - middle * sensor.common_offset  # It would round the slopes away.
+            reading = reading - middle * self._offset  # It would round the slopes away.
         self.present, self.reading = np.flatnonzero(usable), reading[usable]
-        self.sources = sensor.fault_sources()[usable]
+        self.sources = fault_sources(sensor, len(usable))[usable]
         self.angles = np.flatnonzero(np.isin(self.present, sensor.angles)).tolist()
-        self._reads, self._built_in = list(sensor._reads), is_built_in(sensor, "measure")
+        self._built_in = is_built_in(sensor, "measure")
         self._step, unit = 1e-5 * self.extent, np.eye(self.size)
         self._shifts = self._step * np.vstack([np.zeros(self.size), -unit, unit])
         self._bound: dict[int, tuple[Evaluation, Hook]] = {}
@@ -61,14 +65,14 @@ class Problem:
             # Pairs that outnumber their anchors say no more than (Dᵀ R⁻¹ D)^(−½) Dᵀ R⁻¹ y does.
             solved = solve_noise((parts[0][self.present], parts[1][self.present]), self.sources)
             return _inverse_root(self.sources.T @ solved, 1e-10) @ solved.T
-        noise = self.sensor.covariance()[np.ix_(self.present, self.present)]
+        noise = nominal_covariance(self.sensor)[np.ix_(self.present, self.present)]
         floor = max(1e-10 * noise.max(), (1e-10 * self.extent) ** 2)
         return _inverse_root(noise + np.diag(floor * (np.diagonal(noise) == 0)), 1e-13)
 
     def _measure(self, states: Array) -> Array:
         """Binding a sensor costs far more than its kernel, so it is done once for each size."""
         if not self._built_in:
-            return self.sensor.measure(states)
+            return np.asarray(call_model(self.sensor, "measure", states), float)
         if len(states) not in self._bound:
             evaluation = new_evaluation(len(states), states.shape[1], self.sensor._channels)
             self._bound[len(states)] = evaluation, self.sensor._hook("measure", evaluation)
@@ -78,10 +82,10 @@ class Problem:
         return evaluation.values.array
 
     def residuals(self, points: Array) -> Array:
-        states = np.zeros((len(points), max(self._reads) + 1))
-        states[:, self._reads] = points[:, : len(self._reads)]
+        states = np.zeros((len(points), max(self.reads) + 1))
+        states[:, self.reads] = points[:, : len(self.reads)]
         gaps = difference(self.reading, self._measure(states)[:, self.present], self.angles)
-        if self.sensor.common_offset:
+        if self._offset:
             gaps -= points[:, -1:]
         return gaps
 
@@ -116,7 +120,7 @@ class Problem:
 
     def starts(self, near: Array | None) -> Array:
         """Both sides of the array on each principal axis, thinnest first, and off all symmetry."""
-        anchors = self.sensor.anchors[np.abs(self.sources).any(axis=0), : self.dims]
+        anchors = self._points[np.abs(self.sources).any(axis=0), : self.dims]
         offsets = anchors - anchors.mean(axis=0)
         axes = np.linalg.eigh(offsets.T @ offsets)[1].T
         shifts = np.vstack([0.2 * axes[:1], -0.2 * axes[:1], 1.1 * axes, -1.1 * axes])

@@ -6,14 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssm.core.algebra.space import difference
-from ssm.core.binding.methods import as_states, call_model, is_built_in, returned
+from ssm.core.binding.methods import as_states, call_model, returned
 from ssm.core.sensor import SensorModel
 from ssm.core.sparse import SparseReadings, as_sparse
 from ssm.core.spec.parts import declared_rotations, require_methods
-from ssm.core.spec.sensor import channel_count
+from ssm.core.spec.sensor import reading_length
 from ssm.core.support.checks import Array
 
-from ._anchored import require_anchors
+from ._anchored import require_movable
 from ._fixes import moved
 
 _CELLS = 20_000
@@ -28,8 +28,7 @@ def residuals(
     common offset, each row's median is taken off.
     """
     require_methods(sensor, "sensor", "measure", "covariance")
-    own: Any = sensor
-    channels = own._channels if is_built_in(own, "measure") else channel_count(own)
+    channels = reading_length(sensor)
     readings, states = as_sparse(readings, channels), as_states(states)
     if len(states) != len(readings):
         raise ValueError(f"states has {len(states)} rows, but readings has {len(readings)}")
@@ -54,7 +53,7 @@ def _with_rotations(
 ) -> Array:
     """A rotation's channels are subtracted together, so the slots are first put in their places."""
     if readings.anchors is not None:
-        require_anchors(sensor)
+        require_movable(sensor)
     rows, slots = np.nonzero(~np.isnan(readings.values))
     places, full = (rows, readings.channels[rows, slots]), np.full((len(states), count), np.nan)
     full[places] = readings.values[rows, slots]
@@ -73,7 +72,7 @@ def _predicted(
     predicted = np.take_along_axis(values, channels, axis=1)
     if readings.anchors is not None:
         # Every slot is an anchor of its own. What the state adds to a channel stays as it was.
-        anchored, slots = require_anchors(sensor), np.arange(channels.size).reshape(channels.shape)
+        anchored, slots = require_movable(sensor), np.arange(channels.size).reshape(channels.shape)
         there = np.nan_to_num(readings.anchors[rows]).reshape(channels.size, -1)
         for sign, places in ((1, there), (-1, anchored.anchors[channels.ravel()])):
             values = moved(anchored, channels.ravel(), places).measure(states)

@@ -1,32 +1,25 @@
 """The hook of a compiled update, with the plain one to fall back on."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ssm.core.errors import ModelError
 from ssm.core.jit.fallback import Attempted
+from ssm.core.jit.snapshot import mentions
 from ssm.core.support.checks import Array
 
+from .._engine.python_update import PythonUpdate
 from .entry import Correcting, recalled, remember
-from .lending import new_lending
 from .values import NOTHING
-
-if TYPE_CHECKING:
-    from .._engine.python_update import PythonUpdate
 
 
 class CompiledUpdate(Attempted):
-    def __init__(self, python: "PythonUpdate") -> None:
-        self._python, self._lending = python, new_lending(python.context)
+    def __init__(self, python: PythonUpdate) -> None:
+        self._python, self._lending = python, python.lending
         self._room, self._axes = python.step.memory.next.array.shape[1], 0
         super().__init__(python.update, "correct", self._lending)
 
     def in_python(self) -> Correcting:
         step = self._python.step
-        self._lending.expand.run(step)
-        inputs = step.observation.joint.residual, step.observation.reading
-        self._inputs = [(matrix, matrix.vector.copy()) for matrix in inputs]
         memory = self._python.correct(recalled(step.memory.kept), ()).memory
         try:
             axes = remember(memory, step.memory.next, self._room)
@@ -36,8 +29,8 @@ class CompiledUpdate(Attempted):
         return Correcting(self._axes)
 
     def restore(self) -> None:
-        for matrix, values in self._inputs:
-            matrix.fill(values)
+        self._python.restore_inputs()
+        self._lending.shows_slope = self._calls_helpers or mentions(self.model, "correct", "slope")
 
     def results(self) -> list[Array]:
         """The update's own arithmetic may round by a share of the prior."""
@@ -48,5 +41,7 @@ class CompiledUpdate(Attempted):
             posterior.cov.array + 1e-5 * prior,
             np.r_[decisions.outliers.vector, decisions.weights.vector, 1.0],
             np.array([posterior.log_likelihood, posterior.nis, 1.0]),
+            np.r_[decisions.faults.vector, 1.0],
+            np.nan_to_num(decisions.learned.vector),
             step.memory.next.array[1:].ravel().copy(),
         ]

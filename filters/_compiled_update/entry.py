@@ -16,13 +16,14 @@ from ssm.core.native.guarded import plain
 
 from .._conditioning.step import MEMORY_ROWS
 from .lending import Lending
-from .sheets import COV, CROSS, NOISE, PRIOR, RESIDUAL
+from .sheets import COV, CROSS, NOISE, PRIOR, READING, RESIDUAL, SLOPE
 from .values import (
     NOTHING,
     CompiledGaussian,
     CompiledInnovation,
     gaussian_in,
     hand_over,
+    require,
     sheet,
     write_vector,
 )
@@ -73,8 +74,31 @@ def _innovation(lending: Lending, memory: Any) -> CompiledInnovation:
         sheet(lending, NOISE, count, count),
         channels,
         memory,
+        sheet(lending, READING, 1, count)[0],
+        lending.step.observation.time,
+        sheet(lending, SLOPE, count, size),
         lending,
     )
+
+
+@plain
+def _write_reports(learned: Any, gain: Any, lending: Lending) -> None:
+    """A name that Python has not yet seen leaves the call to it."""
+    decisions, joint = lending.step.decisions, lending.step.observation.joint
+    if learned is not None:
+        for row in range(learned.shape[0]):
+            found = False
+            for slot in range(lending.keys.cols):
+                if lending.keys[slot] == learned[row, 0]:
+                    decisions.learned[slot], found = learned[row, 1], abs(learned[row, 1]) < np.inf
+            require(found)
+    if gain is not None:
+        size, count = joint.mean.cols, joint.residual.cols
+        require(gain.shape[0] == size and gain.shape[1] == count)
+        decisions.gain.rows = count
+        for i in range(count):
+            for k in range(size):
+                decisions.gain[i, k] = gain[k, i]
 
 
 @plain
@@ -90,7 +114,11 @@ def _accept(result: Any, lending: Lending) -> bool:
         posterior.log_likelihood = result.log_likelihood
     if result.nis is not None:
         posterior.nis = result.nis
+    write_vector(result.faults, lending.sources, lending.faults)
+    _write_reports(result.learned, result.gain, lending)
     call(lending.accept, lending)
+    if lending.valid and decisions.gain.rows == 0:
+        call(lending.check_gain, lending)
     return bool(lending.valid and _remember(result.memory, result.memory_axes, step.memory.next))
 
 
@@ -106,8 +134,9 @@ class Correcting(NamedTuple):
     def signature(self) -> tuple[list[Any], dict[str, Any]]:
         prior = types.NamedTuple((_VECTOR, _MATRIX, _VECTOR, types.boolean), CompiledGaussian)
         arrays = _VECTOR, _MATRIX, _MATRIX, _MATRIX, types.int64[::1]
+        more = _VECTOR, types.float64, _MATRIX, Lending.native
         memory = types.Optional(_MEMORIES[self.axes])
-        return [types.NamedTuple((prior, *arrays, memory, Lending.native), CompiledInnovation)], {}
+        return [types.NamedTuple((prior, *arrays, memory, *more), CompiledInnovation)], {}
 
     def adapter(self, method: Any) -> Any:
         axes, recall = self.axes, _RECALLS[self.axes]

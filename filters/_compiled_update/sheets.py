@@ -1,4 +1,4 @@
-"""The arrays that a compiled update is given: rows of one NumPy array, which kernels fill."""
+"""The arrays that a user's update is given: rows of one NumPy array, which kernels fill."""
 
 import math
 from typing import TYPE_CHECKING
@@ -11,7 +11,7 @@ from ssm.core.support.checks import Array
 
 from .._conditioning.observation import Observation
 
-PRIOR, POSTERIOR, RESIDUAL, COV, CROSS, NOISE, NOMINAL, SCATTER = range(8)
+PRIOR, POSTERIOR, RESIDUAL, COV, CROSS, NOISE, NOMINAL, READING, SLOPE, GAIN, SCATTER = range(11)
 """The rows. Each holds a matrix with no padding; a Gaussian's is its mean, std and covariance.
 The update does not see the nominal noise, which shows whether it has edited the other."""
 
@@ -65,6 +65,7 @@ def put_observation(observation: Observation, sheets: Sheets) -> None:
     joint, count = observation.joint, observation.channels.cols
     put_gaussian(joint.mean, joint.prior_cov, sheets, PRIOR)
     put(joint.residual, sheets, RESIDUAL)
+    put(observation.reading, sheets, READING)
     put(joint.cov, sheets, COV)
     put(observation.noise, sheets, NOISE)
     put(observation.noise, sheets, NOMINAL)

@@ -18,6 +18,7 @@ from ssm.core.support.checks import Array
 from ssm.core.update import Correction
 
 from .lending import Lending
+from .reports import KEYS
 from .sheets import POSTERIOR, SCATTER
 
 NOTHING = -1
@@ -39,6 +40,9 @@ class CompiledInnovation(NamedTuple):
     noise: Array
     channels: Any
     memory: Any
+    reading: Array
+    time: float
+    slope: Array
     lending: Lending
 
 
@@ -54,6 +58,9 @@ class CompiledCorrection(NamedTuple):
     nis: Any
     memory: Any
     memory_axes: int
+    faults: Any
+    learned: Any
+    gain: Any
 
 
 def _floats(value: Any) -> Any:
@@ -109,6 +116,21 @@ _matrix = _optional(types.float64[:, ::1], _as_rows)
 _number = _optional(types.float64, lambda value: value * 1.0)
 
 
+def _listed(learned: Any) -> Any:
+    """Return a row for each learned value: the key of its name, and the value. Or None."""
+
+
+@overload(_listed, strict=False)  # type: ignore[untyped-decorator]
+def _listed_for(learned: Any) -> Any:
+    def listed(learned: Any) -> Any:
+        rows = np.empty((len(learned), 2))
+        for row, (name, value) in enumerate(learned.items()):
+            rows[row, 0], rows[row, 1] = hash(name) % KEYS, value
+        return rows
+
+    return listed if isinstance(learned, types.DictType) else lambda learned: learned
+
+
 @overload(Gaussian, strict=False)  # type: ignore[untyped-decorator]
 def _gaussian(mean: Any, cov: Any) -> Any:
     if getattr(cov, "ndim", 0) == 2:
@@ -126,6 +148,9 @@ def _correction(
     log_likelihood: Any = None,
     nis: Any = None,
     memory: Any = None,
+    faults: Any = None,
+    learned: Any = None,
+    gain: Any = None,
 ) -> Any:
     def make(
         posterior: Any,
@@ -136,6 +161,9 @@ def _correction(
         log_likelihood: Any = None,
         nis: Any = None,
         memory: Any = None,
+        faults: Any = None,
+        learned: Any = None,
+        gain: Any = None,
     ) -> CompiledCorrection:
         return CompiledCorrection(
             posterior,
@@ -147,6 +175,9 @@ def _correction(
             _number(nis),
             _matrix(memory),
             _axes(memory),
+            _vector(faults),
+            _matrix(_listed(learned)),
+            _matrix(gain),
         )
 
     return make

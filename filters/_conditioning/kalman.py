@@ -1,10 +1,14 @@
 """Conditioning a Gaussian on a noisy function of it: the one Kalman step of update and smoother."""
 
+import math
+
 from ssm.core.algebra.linalg import (
+    PIVOT_FLOOR,
     add,
     add_gram,
     back_substitute,
     cholesky,
+    copy,
     gram,
     log_normalizer,
     multiply,
@@ -14,11 +18,12 @@ from ssm.core.algebra.linalg import (
     whiten,
 )
 from ssm.core.algebra.space import plus
-from ssm.core.native import LANES, Entry, Matrix, Struct, kernel, load, splat, store
+from ssm.core.errors import FilterError
+from ssm.core.native import LANES, Entry, Hook, Matrix, Struct, call, kernel, load, splat, store
 
 from .joint import Joint
-from .observation import Observation
-from .step import Decisions, Posterior, UpdateStep
+from .observation import NOT_DEFINITE, Observation, variance_floor
+from .step import Decisions, UpdateStep
 
 MILD = 1e-3
 """A difference that keeps this share of what it is taken from loses only three digits."""
@@ -125,20 +130,41 @@ def condition(gain: Gain, step: UpdateStep) -> None:
 
 
 @kernel
-def score(gain: Gain, posterior: Posterior) -> None:
-    """ln N(e; 0, S), after `condition`."""
+def _is_contradicted(gain: Gain, observation: Observation, i: int) -> bool:
+    """Whether a channel that the prior and the channels before it fix exactly reads otherwise.
+
+    The allowance is for a variance that was lost to rounding, and for readings that were rounded.
+    """
+    joint, size = observation.joint, observation.joint.mean.cols
+    gap, noise = joint.residual[i], observation.noise[i, i]
+    for k in range(i):
+        gap -= gain.root[k, i] * gain.whitened[k, size]
+    rounding = 1e-9 * (abs(observation.reading[i]) + abs(joint.residual[i]))
+    return gap**2 > 100.0 * PIVOT_FLOOR * abs(joint.cov[i, i]) + 1e-2 * noise + rounding**2 + 1e-24
+
+
+@kernel
+def score(gain: Gain, step: UpdateStep) -> None:
+    """ln N(e; 0, S), after `condition`. Where S is singular, e may be impossible."""
+    posterior, weights = step.posterior, step.decisions.weights
     posterior.log_likelihood = -0.5 * gain.nis - log_normalizer(gain.root) - gain.excess
+    for i in range(gain.root.rows):
+        if gain.root[i, i] == 0.0 and weights[i] and _is_contradicted(gain, step.observation, i):
+            posterior.log_likelihood, posterior.nis = -math.inf, math.inf
 
 
 @kernel
 def settled_gain(
     observation: Observation, decisions: Decisions, square: Matrix, root: Matrix, out: Matrix
 ) -> None:
-    """out = Kᵀ = S⁻¹ Cᵀ under the decisions' noise. `root` becomes that of S.
+    """out = Kᵀ = S⁻¹ Cᵀ under the decisions' noise, unless they hold K. `root` becomes that of S.
 
     An update that gave a channel the weight w in some other way counts as giving it Rᵢᵢ / w.
     """
     joint = observation.joint
+    if decisions.gain.rows:
+        copy(decisions.gain, out)
+        return
     add(joint.cov, 1.0, decisions.noise, square)
     for i in range(square.rows):
         weight, nominal = decisions.weights[i], observation.noise[i, i]
@@ -148,3 +174,27 @@ def settled_gain(
             square[i, i] = joint.cov[i, i] + nominal / weight
     cholesky(square, root)
     solve(root, joint.cross, out)
+
+
+class Definiteness(Struct):
+    """An update, `correct`, under a rule whose negative weights can spoil S."""
+
+    correct: Hook
+    square: Matrix
+
+
+@Entry
+def check_and_correct(check: Definiteness, step: UpdateStep) -> None:
+    """Conditioning would take a negative pivot of S = U + R for zero, and drop its channel."""
+    observation, square = step.observation, check.square
+    if observation.joint.is_factored:  # Then Ω is a sum of squares.
+        call(check.correct, step)
+        return
+    add(observation.joint.cov, 1.0, observation.noise, square)
+    for i in range(square.rows):
+        square[i, i] += 1e-6 * abs(square[i, i]) + variance_floor(observation, i)
+    cholesky(square, square)
+    for i in range(square.rows):
+        if square[i, i] == 0.0:
+            raise FilterError(NOT_DEFINITE)
+    call(check.correct, step)

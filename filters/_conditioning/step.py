@@ -1,5 +1,7 @@
 """What an update writes, and the job that hands it those together with what it reads."""
 
+import numpy as np
+
 from ssm.core.algebra.linalg import copy, fill
 from ssm.core.algebra.space import Space
 from ssm.core.native import Matrix, Struct, kernel
@@ -19,6 +21,8 @@ class Decisions(Struct):
     noise: Matrix
     parts: Parts
     """What stands in for R when conditioning: the parts if the joint is factored."""
+    gain: Matrix
+    """Kᵀ, for an update that has not got it from that noise; otherwise it has no rows."""
     faults: Matrix
     """Each source's fault probability, then what the smoother needs to know of its error."""
     learned: Matrix
@@ -35,6 +39,8 @@ class Posterior(Struct):
     cov: Matrix
     log_likelihood: float = 0.0
     nis: float = 0.0
+    is_marginal: bool = False
+    """Set where a user's update has handed on to one with a marginal likelihood."""
 
 
 class Memory(Struct):
@@ -66,6 +72,7 @@ def new_update_step(states: Space, width: int, sources: int) -> UpdateStep:
             outliers=Matrix(1, width),
             noise=Matrix(width, width),
             parts=NO_PARTS,
+            gain=Matrix(width, size).fill(np.zeros((0, size))),
             faults=Matrix(1, 4 * sources),
             learned=Matrix(1, LEARNED_LIMIT),
         ),

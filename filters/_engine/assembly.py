@@ -2,22 +2,25 @@
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ssm.core.algebra.space import Space, new_space
-from ssm.core.binding.methods import Evaluation, bind, is_built_in, new_evaluation
+from ssm.core.binding.methods import Evaluation, bind, new_evaluation
 from ssm.core.modes import modes_of
 from ssm.core.native import Hook, Indices, Matrix, Struct, deferred_hook, python_hook
 from ssm.core.spec.dynamics import ModeSpec
 from ssm.core.spec.sensor import anchors_of, check_follows_anchors, with_anchors
 from ssm.core.support.checks import Array
+from ssm.core.support.keywords import keyword
 
-from .._conditioning.kalman import condition, new_gain
+from .._conditioning.kalman import Definiteness, check_and_correct, condition, new_gain
 from .._conditioning.observation import new_projection
-from .._conditioning.step import new_update_step
+from .._conditioning.step import LEARNED_LIMIT, new_update_step
+from .._integrators.audit import Audit, attach_audit
 from .._integrators.binding import new_transform, rebind
+from .._integrators.transform import Transform
 from .._loop.control_noise import NoisyControl
 from .._loop.details import new_details, note_and_correct, write_details
 from .._loop.forward import Pipeline, Recovery
@@ -38,18 +41,16 @@ from .._loop.search import (
 )
 from .._loop.varying import Varying, renew_noise
 from .._low_rank.binding import on_whole_matrices, with_low_rank
+from .._low_rank.finding import may_be_indefinite
 from .._slow.binding import slow_effects
 from .._slow.forward import NO_DRIFT, Sensitivity, carry_slow_errors, new_sensitivity
-from .._smoothing.hindsight import Hindsight
+from .._smoothing.hindsight import hindsight_by_weights, revisiting_pass
 from .._smoothing.trace import Tracer, new_tracer
 from .._updates.base import BoundUpdate, BuiltInUpdate, UpdateContext
 from .._updates.iteration import LATENT_COST
 from .pairing import FilterSettings, FilterSpec, filter_spec
 from .python_update import PythonUpdate
 from .results import Layout
-
-if TYPE_CHECKING:
-    from .._hypotheses.binding import Hypotheses
 
 
 class Assembly:
@@ -77,14 +78,11 @@ class Assembly:
             self.extent = locate(extent, anchors.points, anchors.position)
         if cost := _latent_cost(tracker, spec):
             self.context = with_low_rank(self.context, cost)
-        self._bind_update(tracker.update)
+        self._bind_update(tracker.update, tracker.details or bool(tracker.slow_errors))
         self.pipeline = self._new_pipeline(tracker, sensor, spec, states)
-        if self.python:
-            self.python.pipeline = self.pipeline
-        columns = self.update.fault_columns
-        faults = (spec.sensor.sources.shape[1] if columns else 0, columns)
-        self.context.step.decisions.faults.fill(np.zeros(faults[1]))
-        learned = list(self.update.learned)
+        faults = self.python.fault_columns if self.python else self.update.fault_columns
+        self.context.step.decisions.faults.fill(np.zeros(faults))
+        learned = LEARNED_LIMIT if self.python else len(self.update.learned)
         self.layout = Layout(
             spec.dynamics.names,
             spec.dynamics.angles,
@@ -95,37 +93,52 @@ class Assembly:
             tracker.details,
             len(self.motions) if spec.dynamics.switching else 0,
         )
+        shown = spec.sensor.sources.shape[1] if self.update.fault_columns else 0
+        self.layout.show(shown, dict.fromkeys(self.update.learned, math.nan))
         if tracker.details:
             pipeline = self.pipeline
             details = new_details(pipeline.correct, pipeline.observer, pipeline.step)
             details.start = self.layout.first_detail
             pipeline.correct = Hook.to(note_and_correct, details)
             pipeline.write_details = Hook.to(write_details, details)
-        self.hypotheses: Hypotheses | None = None
-        if self.layout.modes or tracker.components > 1:
-            from .._hypotheses import binding  # Most filters need not wait for it to load.
-
-            self.hypotheses = binding.Hypotheses(tracker, self)
-
-    def _bind_update(self, update: Any) -> None:
-        self.python = None if is_built_in(update, "correct") else PythonUpdate(update, self.context)
-        built_in = isinstance(update, BuiltInUpdate)
-        self.update: BoundUpdate = (
-            update._hook(self.context) if built_in else BoundUpdate(Hook.nothing())
-        )
         if self.python:
-            self.update = self.update._replace(correct=self.python.hook, hindsight=None)
+            self.python.attach(self.pipeline, self.layout.show)
+        self._passes_found: tuple[Hook, Hook] | None = None
+
+    def _bind_update(self, update: Any, needs_gain: bool) -> None:
+        spec, built_in = self.spec.update, isinstance(update, BuiltInUpdate)
+        self.update = update._hook(self.context) if built_in else BoundUpdate(Hook.nothing())
+        self.python: PythonUpdate | None = None
+        if spec.has_kernel:
+            return
+        self.python = PythonUpdate(update, spec, self.context, self.update, needs_gain)
+        correct = self.python.hook
+        if spec.compiled:
+            from .._compiled_update.binding import CompiledUpdate  # Few need wait for it to load.
+
+            self._compiled = CompiledUpdate(self.python)
+            correct = self._compiled.hook
+        self.update = BoundUpdate(correct, None, *self.update[2:5])
+
+    def start_afresh(self) -> None:
+        if self.python:
+            self.python.start_afresh()
+        for audit in self._audits:
+            audit.widest.array[:] = 0.0
 
     def _new_pipeline(
         self, tracker: FilterSettings, sensor: Any, spec: FilterSpec, states: Space
     ) -> Pipeline:
         context, sensing = self.context, self.context.projection.sensing
         self._noisy: list[NoisyControl | None] = []
+        self._audits: list[Audit] = []
         self.motions = [
             self._new_motion(mode, tracker.integrator, states, sensing.evaluation)
             for mode in spec.dynamics.modes
         ]
         self.predicts = [Hook.to(predict, motion) for motion in self.motions]
+        for transform in (sensing, *(motion.moving for motion in self.motions)):
+            self._audit(tracker.integrator, transform)
         reading = new_reading(spec.sensor.covariance, context.width, sensing.evaluation.context)
         self._varying = self._new_varying(tracker, sensor, reading) if spec.sensor.varies else None
         grouped = sensing.outputs.rotates
@@ -154,21 +167,24 @@ class Assembly:
             correct=self._wrapped(self.update.correct),
             step=context.step,
             watch=self.watch,
-            trace=Hook.nothing(),
             write_details=Hook.nothing(),
             recovery=Recovery(
                 inflate=Hook.to(inflate, inflation) if tracker.recover else Hook.nothing(),
                 inflation=inflation,
-                first_memory=Matrix.of(self.update.memory),
+                first_memory=Matrix(*context.step.memory.next.array.shape).fill(self.update.memory),
             ),
         )
+
+    def _audit(self, integrator: Any, transform: Transform) -> None:
+        if audit := attach_audit(integrator, transform):
+            self._audits.append(audit)
 
     def _new_motion(
         self, mode: ModeSpec, integrator: Any, states: Space, like: Evaluation
     ) -> Motion:
         dynamics, size, noisy = mode.model, self.context.size, None
         if mode.has_control_noise:
-            noisy = NoisyControl(integrator, dynamics, states, like)
+            noisy = NoisyControl(integrator, dynamics, states, like, self._audit)
             moving = noisy.moving
         else:
             moving = new_transform(integrator, dynamics, "propagate", states, states, like=like)
@@ -188,7 +204,7 @@ class Assembly:
         like = self.context.projection.sensing.evaluation
         evaluation = new_evaluation(channels, channels, channels, like)
         retune = python_hook(lambda: self.retune(reading.nominal.array.copy()))
-        borrows = self.python and not self.python.is_compiled
+        borrows = self.python and not self.spec.update.compiled
         return Varying(
             covariance=bind(sensor, "covariance", evaluation),
             evaluation=evaluation,
@@ -263,6 +279,10 @@ class Assembly:
         self._moves_anchors = moving
 
     def _wrapped(self, correct: Hook) -> Hook:
+        if may_be_indefinite(self.context.projection.sensing):
+            width = self.context.width
+            check = Definiteness(correct=correct, square=Matrix(width, width))
+            correct = Hook.to(check_and_correct, check)
         return self.recentred(self._refitted(correct))
 
     def recentred(self, correct: Hook) -> Hook:
@@ -293,15 +313,33 @@ class Assembly:
         tracer.redo = on_whole_matrices(tracer.redo, self.context)
         return tracer
 
-    @cached_property
-    def hindsight(self) -> Hindsight:
-        hooks = self.update.hindsight
-        revisit, replay = hooks() if hooks else (Hook.nothing(), Hook.nothing())
-        return Hindsight(
-            pipeline=self.pipeline,
-            revisit=revisit,
-            replay=self._wrapped(replay) if hooks else replay,
-        )
+    @property
+    def has_decided(self) -> bool:
+        """False if the update would only now show what it can do, since it was never called."""
+        return not self.python or bool(self.spec.update.hindsight) or self.python.was_called
+
+    def hindsight(self) -> tuple[Hook, Hook] | None:
+        """Return the update's hooks that revisit and replay; None if its decisions stand."""
+        said, own = self.spec.update.hindsight, self.update.hindsight
+        if self.python and (delegate := self.python.delegate) and said is not False:
+            said, own = said or keyword(delegate[0], "hindsight"), delegate[1].hindsight
+        elif self.python and said:
+            said = self.python.check_keeps_to_weights()
+        if not said and self.has_decided:
+            return None
+        if own:
+            return own()
+        return hindsight_by_weights(self.pipeline, self.update.correct, self.context)
+
+    def hindsight_passes(self) -> tuple[Hook, Hook] | None:
+        """Return the pass that decides again, and the hook that replays those decisions."""
+        if self.python or not self._passes_found:  # That of a built-in update never changes.
+            hooks = self.hindsight()
+            self._passes_found = hooks and (
+                revisiting_pass(self.pipeline, hooks[0]),
+                self._wrapped(hooks[1]),
+            )
+        return self._passes_found
 
 
 def _latent_cost(tracker: FilterSettings, spec: FilterSpec) -> float | None:

@@ -17,7 +17,7 @@ from ssm.core.spec.dynamics import Doubts
 from ssm.core.support.checks import Array
 from ssm.core.support.parallel import stop_if_abandoned
 
-from .._loop.forward import filter_rows
+from .._loop.forward import new_pass
 from .._loop.table import Table
 from .._slow.binding import restore, stored
 from .assembly import Assembly
@@ -71,12 +71,19 @@ class Engine:
         self.assembly = assembly = Assembly(tracker, sensor, spec, self.width)
         self.pipeline, self.layout = assembly.pipeline, assembly.layout
         self.python, self.estimate = assembly.python, assembly.forecast.belief
-        self.hypotheses = several = assembly.hypotheses
-        self.forward: Hook = several.forward if several else Hook.to(filter_rows, self.pipeline)
+        self.hypotheses = several = None
+        self.forward = new_pass(self.pipeline, consider=self.pipeline.slow)
+        if self.layout.modes or tracker.components > 1:
+            from .._hypotheses.binding import Hypotheses  # Most filters need not wait for it.
+
+            self.hypotheses = several = Hypotheses(tracker, assembly)
+            self.forward = several.forward
         self._allocate_table()
         self.fresh: dict[str, Any] = {
             "memory": assembly.update.memory,
-            "learned": np.array(list(assembly.update.learned.values())),
+            "learned": self.python.first_learned
+            if self.python
+            else np.array(list(assembly.update.learned.values())),
             "streaks": np.zeros(channels, np.int64),
             "last_seen": np.zeros(channels, np.int64),
             "steps": 0,
@@ -89,7 +96,7 @@ class Engine:
         self._first_slice = max(1, int(4e8) // operations)
 
     def _allocate_table(self) -> None:
-        names = ("times", "readings", "results", "links", *_OPTIONAL)
+        names = ("times", "readings", "results", *_OPTIONAL)
         empty: dict[str, Any] = {name: Matrix() for name in names}
         self.table = Table(**empty, channels=Indices())
         self._first_anchors = self.pipeline.anchors.array.copy()
@@ -124,7 +131,7 @@ class Engine:
     def memory(self) -> dict[str, Any]:
         """All that has been learned about this sensor, as plain data. Streams store this."""
         step, watch = self.pipeline.step, self.pipeline.watch
-        return {
+        memory = {
             "memory": step.memory.kept.array.copy(),
             "learned": step.decisions.learned.vector.copy(),
             "streaks": self._streaks.copy(),
@@ -133,6 +140,9 @@ class Engine:
             "lost_since": watch.lost_since,
             "python": self.python.memory if self.python else (None, {}),
         }
+        if self.python:
+            memory["reports"] = self.python.reports.stored()
+        return memory
 
     @memory.setter
     def memory(self, memory: dict[str, Any]) -> None:
@@ -143,6 +153,12 @@ class Engine:
         watch.steps, watch.lost_since = memory["steps"], memory["lost_since"]
         if self.python:
             self.python.memory = memory["python"]
+            self.python.reports.restore(memory.get("reports"), memory["learned"])
+
+    def start_afresh(self) -> None:
+        """Forget all that an earlier run has left."""
+        self.memory = self.fresh
+        self.assembly.start_afresh()
 
     def check_times(self, start: float | None, times: Array, controls: Array | None) -> None:
         """Warn if a model that counts steps is to take uneven ones."""
@@ -189,7 +205,7 @@ class Engine:
     def unload(self) -> None:
         """Let go of the caller's arrays."""
         self._holds_one = False
-        for matrix in (self.table.times, self.table.readings, self.table.results, self.table.links):
+        for matrix in (self.table.times, self.table.readings, self.table.results):
             matrix.share(None)
 
     def advance(self, time: float, reading: Array, step: int, batch: Batch | None = None) -> Array:

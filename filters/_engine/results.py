@@ -1,7 +1,7 @@
 """Reading `Track`s and `Step`s out of the rows that the kernels write."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
 from operator import itemgetter
 
@@ -18,7 +18,7 @@ from .._loop import table as column
 class Layout:
     """Where each result lies in a row.
 
-    `faults` counts the columns that a track shows, and all that the smoother needs.
+    `faults` and `learned` count the columns set aside. A track has those that `show` names.
     """
 
     def __init__(
@@ -27,19 +27,18 @@ class Layout:
         angles: tuple[int, ...],
         rotations: tuple[int, ...],
         width: int,
-        faults: tuple[int, int],
-        learned: Sequence[str],
+        faults: int,
+        learned: int,
         details: bool,
         modes: int,
     ) -> None:
         self.names, self.angles, self.rotations, self.size = names, angles, rotations, len(names)
-        lengths = [column.MEAN, self.size, self.size**2, width, width, width, width, faults[0]]
+        lengths = [column.MEAN, self.size, self.size**2, width, width, width, width, faults]
         ends = list(accumulate(lengths))
         self.mean, self.cov, *self.by_slot, self.faults = (slice(*pair) for pair in pairwise(ends))
         self.surprises, self.innovations, self.outliers, self.weights = self.by_slot
-        start = ends[-2] + faults[1]
-        self.learned = [(name, start + index) for index, name in enumerate(learned)]
-        self.length = self.first_detail = start + len(learned)
+        self._first_learned = ends[-1]
+        self.length = self.first_detail = ends[-1] + learned
         self.details: dict[str, tuple[slice, tuple[int, ...]]] = {}
         size = self.size
         shapes = (size,), (size, size), (width, width), (size, width)
@@ -48,6 +47,12 @@ class Layout:
             self.length += math.prod(shape)
         self.modes = slice(self.length, self.length + modes) if modes else None
         self.length += modes
+
+    def show(self, faults: int, learned: Mapping[str, float]) -> None:
+        """`learned` maps each name to its value before it is first reported, if that is known."""
+        self.faults = slice(self.faults.start, self.faults.start + faults)
+        self.learned = [(name, self._first_learned + index) for index, name in enumerate(learned)]
+        self._firsts = {name: value for name, value in learned.items() if not math.isnan(value)}
         self._blocks = itemgetter(self.mean, self.cov, *self.by_slot, self.faults)
 
     def _details_in(self, rows: Array) -> dict[str, Array]:
@@ -88,6 +93,8 @@ class Layout:
             angles=self.angles,
             rotations=self.rotations,
         )
+        for name, first in self._firsts.items():
+            track.learned[name][np.isnan(track.learned[name])] = first
         if self.details:
             vars(track).update((f"{name}s", view) for name, view in self._details_in(rows).items())
         if self.modes:
@@ -125,6 +132,10 @@ class Layout:
         return step
 
 
+def _learned(track: Track, name: str) -> Array:
+    return track.learned[name] if name in track.learned else np.full(len(track), np.nan)
+
+
 def joined(tracks: Sequence[Track]) -> Track:
     """Chain tracks. Those with fewer channels or sources are padded with missing ones."""
     if len(tracks) == 1:
@@ -141,6 +152,9 @@ def joined(tracks: Sequence[Track]) -> Track:
         )
         for part, start in zip(parts, ends, strict=False):
             fields[name][start:][tuple(map(slice, part.shape))] = part
-    learned = {name: np.concatenate([t.learned[name] for t in tracks]) for name in first.learned}
+    learned = {
+        name: np.concatenate([_learned(track, name) for track in tracks])
+        for name in dict.fromkeys(name for track in tracks for name in track.learned)
+    }
     track: Track = trusted(Track, **vars(first) | fields | {"learned": learned})
     return track

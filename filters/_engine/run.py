@@ -1,7 +1,7 @@
 """Filtering and smoothing a whole record, which may pass through several sensors' engines."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,12 @@ from ssm.core.gaussian import Gaussian
 from ssm.core.modes import check_period, switching_of
 from ssm.core.native import Hook
 from ssm.core.support.checks import Array
-from ssm.core.track import Track
+from ssm.core.track import Track, mark_common_offsets
 
-from .._slow.binding import SlowHistory
+from .._loop.forward import new_pass
+from .._slow.backward import SlowHistory
 from .._smoothing.backward import new_backward, smooth_rows
-from .._smoothing.hindsight import replay_rows, revisit_rows
+from .._smoothing.history import History, new_history
 from .._smoothing.lags import lag_writer
 from .._smoothing.links import link_length, new_link
 from .._smoothing.trace import trace
@@ -69,14 +70,15 @@ class Run:
             self._parts.append((engine, batch, rows, step))
             step += len(rows)
         self._steps = step
-        self._links: Array | None = None
         self._lags: Array | None = None
         self._slow: SlowHistory | None = None
         self._engines = {engine for engine, _ in batches}
         for engine in self._engines:
-            engine.memory = engine.fresh
+            engine.start_afresh()
 
-    def _sweep(self, hook: Callable[[Engine], Hook], backward: bool = False) -> None:
+    def _sweep(
+        self, hook: Callable[[Engine], Hook], backward: bool = False, counted: bool = True
+    ) -> None:
         """Run one pass over all batches, handing the belief from engine to engine."""
         previous, turns = None, None if backward else self._turns
         for index, (engine, batch, rows, step) in enumerate(self._parts[:: -1 if backward else 1]):
@@ -85,10 +87,8 @@ class Run:
             if engine is not previous and not backward:
                 engine.belief = previous.belief if previous else self._prior
             engine.load(batch, rows)
-            if self._links is not None:
-                engine.table.links.share(self._links[step : step + len(rows)])
             try:
-                engine.sweep(hook(engine), step, self._progress, backward)
+                engine.sweep(hook(engine), step, self._progress if counted else None, backward)
             finally:
                 engine.unload()
             if turns:
@@ -99,35 +99,22 @@ class Run:
         self._sweep(lambda engine: engine.forward)
         return self
 
-    @contextmanager
-    def _recording_slow_errors(self) -> Iterator[None]:
-        carries = {engine.pipeline: engine.pipeline.slow for engine in self._engines if self._slow}
-        try:
-            for pipeline, carry in carries.items():
-                assert self._slow is not None
-                pipeline.slow = self._slow.recorder(carry, pipeline.recovery.inflation)
-                pipeline.shows_drift = False
-            yield
-        finally:
-            for pipeline, carry in carries.items():
-                pipeline.slow, pipeline.shows_drift = carry, True
-
-    def _smooth_once(self, replays: bool) -> None:
-        def forward(engine: Engine) -> Hook:
-            return Hook.to(replay_rows, engine.assembly.hindsight) if replays else engine.forward
-
-        link = new_link(len(self._prior.mean))
+    def _smooth_once(self, history: History, replays: Mapping[Engine, Hook]) -> None:
+        """Go forward, under the rows' decisions if there are `replays`, and then back."""
+        link, history.top, passes = new_link(len(self._prior.mean)), 0, {}
         for engine in self._engines:
-            engine.assembly.tracer.link = link
-            engine.pipeline.trace = Hook.to(trace, engine.assembly.tracer)
-        with self._recording_slow_errors():
-            self._sweep(forward)
-        for engine in self._engines:
-            engine.pipeline.trace = Hook.nothing()
+            pipeline, tracer = engine.pipeline, engine.assembly.tracer
+            hooks = {"record": Hook.to(trace, tracer.replaced(link=link, history=history))}
+            if self._slow:
+                hooks["consider"] = self._slow.recorder(pipeline.slow, pipeline.recovery.inflation)
+            if replays:
+                hooks["replay"] = replays[engine]
+            passes[engine] = new_pass(pipeline, **hooks)
+        self._sweep(passes.__getitem__)
         last = self._parts[-1][0]
         space = last.pipeline.motion.moving.inputs
         write_lag = Hook.nothing() if self._lags is None else lag_writer(self._lags)
-        hook = Hook.to(smooth_rows, new_backward(space, last.estimate, link, write_lag))
+        hook = Hook.to(smooth_rows, new_backward(space, last.estimate, link, history, write_lag))
         self._sweep(lambda engine: hook, backward=True)
 
     def smooth(self) -> "Run":
@@ -138,8 +125,8 @@ class Run:
         if first.pipeline.slow.code:
             self._slow = SlowHistory(first.pipeline.drift, self._steps)
         if not first.hypotheses:
-            self._links = np.empty((self._steps, link_length(len(self._prior.mean))))
-            self._until_settled(self._smooth_once)
+            history = new_history(self._steps * link_length(len(self._prior.mean)))
+            self._until_settled(functools.partial(self._smooth_once, history))
         elif self._steps:
             from .._hypotheses.smoother import SumSmoother
 
@@ -148,17 +135,21 @@ class Run:
             self._until_settled(smoother.smooth_once)
             smoother.finish(self._slow, self._lags)
         if self._slow:
-            added = self._slow.smoothed()
-            for engine, _, rows, step in self._parts:
-                rows[:, engine.layout.cov] += added[step : step + len(rows)]
+            hook = self._slow.backward_pass()
+            self._sweep(lambda engine: hook, backward=True, counted=False)
         return self
 
-    def _until_settled(self, smooth_once: Callable[[bool], None]) -> None:
-        smooth_once(False)
-        for _ in range(HINDSIGHT_PASSES if self._parts[0][0].assembly.update.hindsight else 0):
+    def _until_settled(self, smooth_once: Callable[[Mapping[Engine, Hook]], None]) -> None:
+        smooth_once({})
+        heard = [engine for engine in self._engines if engine.assembly.has_decided]
+        found = {engine: engine.assembly.hindsight_passes() for engine in self._engines}
+        passes = {engine: each for engine, each in found.items() if each}
+        if not heard or len(passes) < len(found):
+            return
+        for _ in range(HINDSIGHT_PASSES):
             before = [rows[:, engine.layout.outliers].copy() for engine, _, rows, _ in self._parts]
-            self._sweep(lambda engine: Hook.to(revisit_rows, engine.assembly.hindsight))
-            smooth_once(True)
+            self._sweep(lambda engine: passes[engine][0])
+            smooth_once({engine: replay for engine, (_, replay) in passes.items()})
             if all(
                 np.abs(rows[:, engine.layout.outliers] - old).max(initial=0.0) < 0.01
                 for (engine, _, rows, _), old in zip(self._parts, before, strict=True)
@@ -172,6 +163,9 @@ class Run:
                 engine.layout.move_slots(rows, batch.given_slots)
         parts = self._parts if order is None else [self._parts[index] for index in order]
         track = joined([engine.layout.track(rows) for engine, _, rows, _ in parts])
+        if self._turns:  # The rows may be of any sensor.
+            offsets = [engine.spec.sensor.common_offset for engine, *_ in parts]
+            mark_common_offsets(track, np.repeat(offsets, [len(rows) for _, _, rows, _ in parts]))
         if self._lags is not None:  # Only rows of one time change places, and they share a state.
             vars(track)["lag_covs"] = self._lags
         return track

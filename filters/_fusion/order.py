@@ -194,14 +194,14 @@ class Controls:
             control, given = entry.control, entry.item.control if entry.item else None
             if self.meaning == "held":
                 control = latest and (latest.control if latest.time < entry.time else latest.former)
-                tied = latest and given is not None and latest.time == entry.time
-                if tied and not np.array_equal(given, latest.control):  # type: ignore[union-attr]
+                tied = latest.control if latest and latest.time == entry.time else None
+                if tied is not None and given is not None and not np.array_equal(given, tied):
                     _conflict(entry)
             elif latest and entry.until == math.inf and self.goes_on(latest):
                 control = latest.control * (self.meaning == "rate")
             if given is not None and not (latest and latest.time == entry.time):
                 since = latest.time if latest else self._start
-                span = math.inf if since in (None, entry.time) else entry.time - since  # type: ignore[operator]
+                span = math.inf if since in (None, entry.time) else entry.time - since
                 latest = Given(given, entry.time, span, latest.control if latest else None)
             yield entry._replace(control=control, latest=latest)
 

@@ -9,7 +9,7 @@ from ssm.core.gaussian import Gaussian
 from ssm.core.measurement import Measurement
 from ssm.core.spec.sensor import check_without_controls
 from ssm.core.support.parallel import stop_if_abandoned
-from ssm.core.track import Track
+from ssm.core.track import Track, mark_common_offsets
 
 from .._engine.batch import from_measurement
 from .._engine.engine import Belief, Engine, Progress
@@ -74,11 +74,14 @@ def _as_a_stream(
     timeline.own.belief = Belief(
         start_of(np.array([entries[0].time]), start), prior.mean, prior.cov
     )
-    timeline.own.memory = timeline.own.fresh
+    timeline.own.start_afresh()
     for entry in entries:
         layout, row = timeline.take(entry)
         tracks.append(layout.track(row[None]))
         stop_if_abandoned()
         if progress:
             progress(1)
-    return joined(tracks)
+    track = joined(tracks)
+    sensors = (roster.post(entry.item and entry.item.sensor).spec.sensor for entry in entries)
+    mark_common_offsets(track, np.array([sensor.common_offset for sensor in sensors]))
+    return track

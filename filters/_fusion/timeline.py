@@ -110,9 +110,9 @@ class Timeline:
         layout, row = rows[-1 if late else place - kept]
         if not late and place < len(history) - 1:
             # By the chain rule, so that the rows of one time add up the same in any order.
-            row[LOG_LIKELIHOOD] = sum(
-                history[index].log_likelihood for index in range(place, len(history))
-            ) - sum(old.log_likelihood for old in undone[place - kept :])
+            before = sum(old.log_likelihood for old in undone[place - kept :])
+            after = sum(history[index].log_likelihood for index in range(place, len(history)))
+            row[LOG_LIKELIHOOD] = after - before if before > -math.inf else row[LOG_LIKELIHOOD]
             row[layout.mean], row[layout.cov] = rows[-1][1][layout.mean], rows[-1][1][layout.cov]
             if layout.modes:
                 row[layout.modes] = rows[-1][1][rows[-1][0].modes]

@@ -8,8 +8,8 @@ from .._loop.forward import tidy
 from .._loop.lockout import was_lost
 from .._loop.predict import Estimate, new_estimate
 from .._loop.table import Table, write_state
+from .._smoothing.history import History, pop, pop_matrix
 from .sums import Sum, absorb, find_moments, find_offset, heaviest, new_sum, put, take, write_modes
-from .tape import Tape, pop, pop_matrix
 from .unmerging import Unmerging, new_unmerger, unmerge
 
 IN_FOCUS = 25.0
@@ -19,7 +19,7 @@ IN_FOCUS = 25.0
 class Retreat(Struct):
     """`smoothed` holds the Gaussians of the next row to be done, given all readings."""
 
-    tape: Tape
+    history: History
     shown_modes: int
     focused: bool = False
     """Set to write only the likeliest image, about which a sensor can be linearised."""
@@ -46,16 +46,18 @@ class Retreat(Struct):
     behind: Matrix
 
 
-def new_retreat(tape: Tape, space: Space, most: int, members: int, shown_modes: int) -> Retreat:
+def new_retreat(
+    history: History, space: Space, most: int, members: int, shown_modes: int
+) -> Retreat:
     size = len(space.kinds.vector)
     gain, cov, product, lag = (Matrix(size, size) for _ in range(4))
     smoothed, earlier = new_sum(space, most), new_sum(space, most)
     return Retreat(
-        tape=tape,
+        history=history,
         shown_modes=shown_modes,
         smoothed=smoothed,
         earlier=earlier,
-        unmerge=Hook.to(unmerge, new_unmerger(tape, space, most, members)),
+        unmerge=Hook.to(unmerge, new_unmerger(history, space, most, members)),
         uncorrecting=Unmerging(merged=smoothed, origins=earlier),
         unmixing=Unmerging(merged=earlier, origins=smoothed),
         whole=new_sum(space, 1),
@@ -75,10 +77,10 @@ def new_retreat(tape: Tape, space: Space, most: int, members: int, shown_modes: 
 
 
 @kernel
-def _pop_modes(tape: Tape, gaussians: Sum) -> None:
-    gaussians.count = int(pop(tape))
+def _pop_modes(history: History, gaussians: Sum) -> None:
+    gaussians.count = int(pop(history))
     for h in range(gaussians.count - 1, -1, -1):
-        gaussians.modes[h] = int(pop(tape))
+        gaussians.modes[h] = int(pop(history))
 
 
 @kernel
@@ -118,7 +120,7 @@ def _unpredict(retreat: Retreat, gaussians: Sum, h: int) -> None:
     """m ← m ⊞ gainᵀ (m′ ⊟ m⁻) and P ← cov + gainᵀ P′ gain."""
     own, space = retreat.own, gaussians.space
     for matrix in (retreat.cov, retreat.gain, retreat.predicted, retreat.start):
-        pop_matrix(retreat.tape, matrix)
+        pop_matrix(retreat.history, matrix)
     take(gaussians, h, own.mean, own.cov)
     minus(space, own.mean, retreat.predicted, gaussians.offset)
     multiply(gaussians.offset, retreat.gain, gaussians.point)
@@ -145,17 +147,17 @@ def _write(retreat: Retreat, results: Matrix, row: int) -> None:
 @Entry
 def smooth_sums(retreat: Retreat, table: Table) -> None:
     """From the last row back, undoing what `filter_sums` did in each."""
-    tape, smoothed, earlier = retreat.tape, retreat.smoothed, retreat.earlier
+    history, smoothed, earlier = retreat.history, retreat.smoothed, retreat.earlier
     size = retreat.lag.rows
     while table.first < table.last:
-        _pop_modes(tape, smoothed)
+        _pop_modes(history, smoothed)
         _write(retreat, table.results, table.last - 1)
         retreat.uncorrecting.cut = was_lost(table, table.last - 1, size, retreat.uncorrecting.cut)
         call(retreat.unmerge, retreat.uncorrecting)
         for h in range(earlier.count - 1, -1, -1):
             _unpredict(retreat, earlier, h)
         if retreat.shown_modes:
-            _pop_modes(tape, earlier)
+            _pop_modes(history, earlier)
             call(retreat.unmerge, retreat.unmixing)
         else:
             for h in range(earlier.count):

@@ -1,17 +1,17 @@
 """Allocating the hypotheses of one engine, and reading and setting what it carries."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ssm.core.modes import new_chain, switching_hook, switching_of
+from ssm.core.modes import new_chain, switching_hook
 from ssm.core.native import Hook, Indices, Matrix, python_hook
 from ssm.core.support.checks import Array
 
+from .._engine.assembly import Assembly
 from .._engine.pairing import FilterSettings
 from .._loop.predict import Forecast, new_estimate
 from .._slow.forward import new_drift
 from .._updates.mixture.offers import MOST_OFFERS, bind_offers
-from .._updates.mixture.update import MixtureUpdate
 from .evidence import charge_outliers, new_evidence
 from .extras import Choice, SharedDetails, SharedDrift, tally_details, tally_drift
 from .forward import Bank, Recording, filter_sums
@@ -19,9 +19,6 @@ from .merging import Merging, merge, new_clustering
 from .splitting import Pieces, new_splitter, split
 from .sums import Sum, new_sum
 from .tally import new_tally
-
-if TYPE_CHECKING:
-    from .._engine.assembly import Assembly
 
 SPARE_PIECES = 8, 48
 """A mode may be split into so many pieces for each component, and so many more."""
@@ -37,20 +34,23 @@ def addresses(hooks: Sequence[Hook]) -> Indices:
 class Hypotheses:
     """The `bank` that takes the place of the pipeline's own loop, and the hook that runs it."""
 
-    def __init__(self, tracker: FilterSettings, assembly: "Assembly") -> None:
+    def __init__(self, tracker: FilterSettings, assembly: Assembly) -> None:
         self.assembly, pipeline, layout = assembly, assembly.pipeline, assembly.layout
-        self.space, switching = pipeline.motion.moving.inputs, switching_of(tracker.dynamics)
+        self.space, switching = pipeline.motion.moving.inputs, assembly.spec.dynamics.switching
         modes, limit, width = len(assembly.motions), tracker.components, assembly.context.width
         spare = (SPARE_PIECES[0] * limit + SPARE_PIECES[1]) * (limit > 1)
         offer = None
-        if limit > 1:
+        if limit > 1 and assembly.python and not assembly.spec.update.compiled:
+            offer = python_hook(self._offer_for_delegate)
+            self._offers: dict[Hook, Hook | None] = {}
+        elif limit > 1:
             offer = bind_offers(assembly.update.correct, pipeline.step, new_sum(self.space, 1))
         self.most, self.limit = modes * limit, limit
         corrected = modes * (limit + spare) * (MOST_OFFERS if offer else 1)
         self.members = corrected + modes * self.most
         clustering = new_clustering(limit, layout.size, max(corrected // modes, self.most))
         evidence, chain = new_evidence(width), new_chain(switching)
-        marginal = isinstance(tracker.update, MixtureUpdate) and not assembly.python
+        marginal = assembly.spec.update.marginal
         decisions = layout.first_detail - layout.outliers.start
         self._first_period = chain.period
         self.bank = Bank(
@@ -84,6 +84,16 @@ class Hypotheses:
         )
         self._add_extras(tracker.details)
         self.forward = Hook.to(filter_sums, self.bank)
+
+    def _offer_for_delegate(self) -> None:
+        """An update that has just handed on to a built-in one offers what that would."""
+        python, step = self.assembly.python, self.assembly.pipeline.step
+        if python and python.handed_on:
+            correct = python.handed_on[1].correct
+            if correct not in self._offers:
+                self._offers = {correct: bind_offers(correct, step, new_sum(self.space, 1))}
+            if offer := self._offers[correct]:
+                offer.run(self.bank.correcting.members)
 
     def _new_merging(self, members: int) -> Merging:
         return Merging(

@@ -47,7 +47,7 @@ def charge_outliers(evidence: Evidence, step: UpdateStep) -> None:
         inliers[i] = step.decisions.weights[i] >= 0.5
         kept += inliers[i] > 0.0
     inliers.cols, evidence.charge = count, 0.0
-    if kept == count:
+    if kept == count or step.posterior.is_marginal:
         return
     factor_sum(joint.cov, noise, inliers, evidence.gain)
     copy(joint.cov, columns)

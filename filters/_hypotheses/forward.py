@@ -7,14 +7,10 @@ from ssm.core.modes import Chain
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel
 
 from .._loop import table as column
-from .._loop.forward import Pipeline, keep_prediction, review, tidy, write_diagnostics
+from .._loop.forward import Pipeline, read_inputs, review, tidy, update, write_diagnostics
 from .._loop.predict import Forecast
 from .._loop.table import (
     Table,
-    decisions_start,
-    read_control,
-    read_decisions,
-    read_reading,
     write_state,
 )
 from .._slow.forward import Drift
@@ -98,21 +94,11 @@ def _branch(carried: Sum, transition: Matrix, out: Sum) -> None:
 @kernel
 def _update(bank: Bank, table: Table) -> float:
     """Correct the prediction that has been observed. Returns the log of its weight's factor."""
-    pipeline, screening = bank.pipeline, bank.pipeline.observer.screening
-    step, prediction, charge = pipeline.step, pipeline.forecast.prediction, 0.0
-    step.decisions.explained = False
-    copy(step.memory.kept, step.memory.next)
-    if step.observation.channels.cols == 0:
-        keep_prediction(prediction, step.decisions, step.posterior)
-    elif bank.recording.replay.code:
-        start = decisions_start(prediction.mean.cols, screening.usable.cols)
-        read_decisions(table.results, table.first, start, screening, step.decisions)
-        call(bank.recording.replay, step)
-    else:
-        call(pipeline.correct, step)
+    step, screening, charge = bank.pipeline.step, bank.pipeline.observer.screening, 0.0
+    update(bank.pipeline, bank.recording.replay, table)
+    if step.observation.channels.cols and not bank.recording.replay.code:
         call(bank.charge, step)
         charge = bank.evidence.charge
-    tidy(step.posterior.mean, step.posterior.cov, prediction.cov)
     for slot in range(screening.usable.cols):
         if not (screening.usable[slot] or math.isnan(screening.innovations[slot])):
             charge -= SET_ASIDE
@@ -195,12 +181,11 @@ def _weigh(corrected: Sum, log_weights: Matrix) -> None:
 def _step(bank: Bank, table: Table) -> None:
     """Branch, merge, predict, split, correct and merge. Only the last touches what is carried."""
     pipeline, carried, parents = bank.pipeline, bank.correcting.merged, bank.mixing.merged
-    prediction, row = pipeline.forecast.prediction, table.first
+    prediction = pipeline.forecast.prediction
     if carried.count == 0:
         _start(pipeline, bank.chain.transition.rows, carried)
-    bank.forecast.belief.time, prediction.time = pipeline.forecast.belief.time, table.times[row]
-    read_control(table, row, pipeline.motion.moving.evaluation.control)
-    read_reading(table, row, pipeline.observer.reading, pipeline.anchors)
+    bank.forecast.belief.time = pipeline.forecast.belief.time
+    read_inputs(pipeline, table)
     call(bank.recording.reserve, table)
     bank.chain.dt = prediction.time - bank.forecast.belief.time
     if bank.switch.code:
@@ -246,7 +231,7 @@ def _adopt(bank: Bank, table: Table) -> None:
 
 @Entry
 def filter_sums(bank: Bank, table: Table) -> None:
-    """As `filter_rows`. A step that fails leaves the belief as it was."""
+    """As `run_pass`. A step that fails leaves the belief as it was."""
     pipeline, step, screening = bank.pipeline, bank.pipeline.step, bank.pipeline.observer.screening
     while table.first < table.last:
         _step(bank, table)

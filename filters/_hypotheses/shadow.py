@@ -7,15 +7,10 @@ from ssm.core.algebra.linalg import add, copy
 from ssm.core.native import Entry, Hook, Indices, Struct, call, kernel
 
 from .._conditioning.step import UpdateStep
-from .._loop.forward import Pipeline, keep_prediction, tidy
+from .._loop.forward import Pipeline, new_pass
 from .._loop.relinearize import Refit, correct_again
 from .._loop.table import (
-    INFLATION,
     Table,
-    decisions_start,
-    read_control,
-    read_decisions,
-    read_reading,
     read_state,
 )
 
@@ -28,6 +23,7 @@ class Shadow(Struct):
     predicts: Indices
     carries: Indices
     refit: Refit
+    mode: int = 0
 
 
 class Weighted(Struct):
@@ -54,32 +50,37 @@ def _likeliest_mode(count: int, table: Table) -> int:
 
 
 @Entry
-def shadow_rows(shadow: Shadow, table: Table) -> None:
-    """Filter again, but with each mean held at the smoothed one. No result is written."""
-    pipeline, refit, screening = shadow.pipeline, shadow.refit, shadow.pipeline.observer.screening
-    step, belief, prediction = pipeline.step, pipeline.forecast.belief, pipeline.forecast.prediction
-    start = decisions_start(belief.mean.cols, screening.usable.cols)
-    while table.first < table.last:
-        row, mode = table.first, _likeliest_mode(shadow.shown_modes, table)
-        prediction.time = table.times[row]
-        read_control(table, row, pipeline.motion.moving.evaluation.control)
-        call(shadow.predicts[mode], pipeline.forecast)
-        read_state(table.results, row, refit.about, refit.around)
-        add(refit.around, 1e-13, prediction.cov, refit.around)
-        copy(refit.about, prediction.mean)
-        read_reading(table, row, pipeline.observer.reading, pipeline.anchors)
-        call(pipeline.observe, step.observation)
-        if step.observation.channels.cols:
-            read_decisions(table.results, row, start, screening, step.decisions)
-            correct_again(refit, step)
-        else:
-            keep_prediction(prediction, step.decisions, step.posterior)
-        tidy(step.posterior.mean, step.posterior.cov, prediction.cov)
-        pipeline.recovery.inflation.factor = table.results[row, INFLATION]
-        if pipeline.recovery.inflation.factor > 1.0:
-            call(pipeline.recovery.inflate, step.posterior)
-        call(shadow.carries[mode], step)
-        copy(refit.about, belief.mean)
-        copy(step.posterior.cov, belief.cov)
-        belief.time = prediction.time
-        table.first += 1
+def _predict(shadow: Shadow, table: Table) -> None:
+    """Predict by the likeliest mode, but hold the mean at the smoothed one."""
+    refit, forecast = shadow.refit, shadow.pipeline.forecast
+    shadow.mode = _likeliest_mode(shadow.shown_modes, table)
+    call(shadow.predicts[shadow.mode], forecast)
+    read_state(table.results, table.first, refit.about, refit.around)
+    add(refit.around, 1e-13, forecast.prediction.cov, refit.around)
+    copy(refit.about, forecast.prediction.mean)
+
+
+@Entry
+def _condition(shadow: Shadow, step: UpdateStep) -> None:
+    correct_again(shadow.refit, step)
+
+
+@Entry
+def _stay_on_path(shadow: Shadow, table: Table) -> None:
+    copy(shadow.refit.about, shadow.pipeline.step.posterior.mean)
+
+
+@Entry
+def _carry(shadow: Shadow, step: UpdateStep) -> None:
+    call(shadow.carries[shadow.mode], step)
+
+
+def shadow_pass(shadow: Shadow) -> Hook:
+    """Return the pass of one Gaussian along the smoothed path. It writes no result."""
+    return new_pass(
+        shadow.pipeline,
+        predict=Hook.to(_predict, shadow),
+        replay=Hook.to(_condition, shadow),
+        record=Hook.to(_stay_on_path, shadow),
+        consider=Hook.to(_carry, shadow),
+    )

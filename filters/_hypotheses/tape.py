@@ -1,110 +1,55 @@
-"""What the forward pass leaves for the smoother: a stack of numbers, since steps differ in size."""
+"""What the forward pass over a mixture leaves in the history: its merges, and its RTS gains."""
 
-import numpy as np
+from ssm.core.algebra.linalg import back_substitute, fill, gram, multiply
+from ssm.core.native import Entry, Indices, Matrix, Struct, call, kernel
 
-from ssm.core.algebra.linalg import add, back_substitute, cholesky, copy, fill, gram, multiply
-from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel
-
-from .._conditioning.joint import Joint, Regression, new_joint, new_regression, regress
+from .._conditioning.joint import Joint, Regression, new_joint, new_regression
 from .._loop.predict import Forecast, Motion
-from .._loop.table import Table
 from .._smoothing.factoring import Factoring, factor, new_factoring
-from .._smoothing.trace import ROUNDING, USABLE
+from .._smoothing.history import History, pop, pop_symmetric, push, push_matrix, push_symmetric
+from .._smoothing.trace import ROUNDING, USABLE, linearize_motion
 from .extras import Choice
 from .merging import Merging
 from .sums import Sum
 
 
-class Tape(Struct):
-    numbers: Matrix
-    top: int = 0
-
-
-def grow(tape: Tape, room: int) -> None:
-    numbers = np.empty((1, 2 * tape.top + 2 * room))
-    numbers[0, : tape.top] = tape.numbers.vector[: tape.top]
-    tape.numbers.share(numbers)
-
-
 @kernel
-def push(tape: Tape, value: float) -> None:
-    tape.numbers[tape.top] = value
-    tape.top += 1
-
-
-@kernel
-def pop(tape: Tape) -> float:
-    tape.top -= 1
-    return tape.numbers[tape.top]
-
-
-@kernel
-def push_matrix(tape: Tape, matrix: Matrix) -> None:
-    for i in range(matrix.rows):
-        for j in range(matrix.cols):
-            push(tape, matrix[i, j])
-
-
-@kernel
-def pop_matrix(tape: Tape, matrix: Matrix) -> None:
-    for i in range(matrix.rows - 1, -1, -1):
-        for j in range(matrix.cols - 1, -1, -1):
-            matrix[i, j] = pop(tape)
-
-
-@kernel
-def push_gaussian(tape: Tape, gaussians: Sum, h: int) -> None:
+def push_gaussian(history: History, gaussians: Sum, h: int) -> None:
     size = gaussians.means.cols
     for i in range(size):
-        push(tape, gaussians.means[h, i])
-        for j in range(i, size):
-            push(tape, gaussians.covs[h * size + i, j])
+        push(history, gaussians.means[h, i])
+    push_symmetric(history, gaussians.covs, h * size)
 
 
 @kernel
-def pop_gaussian(tape: Tape, gaussians: Sum, h: int) -> None:
-    size, covs = gaussians.means.cols, gaussians.covs
+def pop_gaussian(history: History, gaussians: Sum, h: int) -> None:
+    size = gaussians.means.cols
+    pop_symmetric(history, gaussians.covs, h * size)
     for i in range(size - 1, -1, -1):
-        for j in range(size - 1, i - 1, -1):
-            covs[h * size + i, j] = covs[h * size + j, i] = pop(tape)
-        gaussians.means[h, i] = pop(tape)
-
-
-class Reserve(Struct):
-    """`grow` moves the tape, so it is called where no kernel holds its address."""
-
-    tape: Tape
-    room: int
-    grow: Hook
+        gaussians.means[h, i] = pop(history)
 
 
 @Entry
-def reserve(settings: Reserve, table: Table) -> None:
-    if settings.tape.top + settings.room > settings.tape.numbers.cols:
-        call(settings.grow, table)
-
-
-@Entry
-def record_merges(tape: Tape, job: Merging) -> None:
+def record_merges(history: History, job: Merging) -> None:
     """Each member, unless it was alone, with its origin, label and share; the merged; the modes."""
     members, merged = job.members, job.merged
     for h in range(members.count):
         share = members.weights[h] / merged.weights[job.labels[h]]
         if share != 1.0:
-            push_gaussian(tape, members, h)
+            push_gaussian(history, members, h)
         for value in (float(members.origins[h]), float(job.labels[h]), share):
-            push(tape, value)
-    push(tape, members.count)
+            push(history, value)
+    push(history, members.count)
     for h in range(merged.count):
-        push_gaussian(tape, merged, h)
-        push(tape, merged.weights[h])
+        push_gaussian(history, merged, h)
+        push(history, merged.weights[h])
     for h in range(merged.count):
-        push(tape, merged.modes[h])
-    push(tape, merged.count)
+        push(history, merged.modes[h])
+    push(history, merged.count)
 
 
 class Linker(Struct):
-    tape: Tape
+    history: History
     motion: Motion
     regression: Regression
     moved: Joint
@@ -114,10 +59,10 @@ class Linker(Struct):
     cov: Matrix
 
 
-def new_linker(tape: Tape, motion: Motion) -> Linker:
+def new_linker(history: History, motion: Motion) -> Linker:
     size = len(motion.moving.mean.vector)
     return Linker(
-        tape=tape,
+        history=history,
         motion=motion,
         regression=new_regression(motion.moving, size),
         moved=new_joint(motion.moving.inputs, size),
@@ -131,11 +76,8 @@ def new_linker(tape: Tape, motion: Motion) -> Linker:
 @kernel
 def _relate(linker: Linker, predicted: Matrix) -> None:
     """The factoring's z ~ N(gainᵀ z′, cov), taken back to the coordinates of the state."""
-    moving, moved, factoring = linker.motion.moving, linker.moved, linker.factoring
-    regress(linker.regression, moving, moving.spread, moved)
-    copy(moved.slope, factoring.slope)
-    add(moved.rest, 1.0, linker.motion.noise.values, moved.cov)
-    cholesky(moved.cov, factoring.noise)
+    moving, factoring = linker.motion.moving, linker.factoring
+    linearize_motion(linker.motion, linker.regression, linker.moved, factoring)
     for j in range(predicted.rows):
         factoring.floors[j] = USABLE * ROUNDING * predicted[j, j]
     factor(factoring)
@@ -157,7 +99,7 @@ def record_link(linker: Linker, forecast: Forecast) -> None:
     else:
         _relate(linker, prediction.cov)
     for matrix in (belief.mean, prediction.mean, linker.gain, linker.cov):
-        push_matrix(linker.tape, matrix)
+        push_matrix(linker.history, matrix)
 
 
 class ByMode(Struct):

@@ -12,8 +12,9 @@ from ssm.core.algebra.space import Space, minus, plus
 from ssm.core.native import Entry, Indices, Matrix, Struct, kernel
 
 from .._loop.predict import Estimate, new_estimate
+from .._smoothing.history import History, pop
 from .sums import Sum, absorb, new_sum, put, take
-from .tape import Tape, pop, pop_gaussian
+from .tape import pop_gaussian
 
 MARGIN = 1.25
 """A division must be proper by this factor. Otherwise the member takes the smoothed Gaussian."""
@@ -29,9 +30,9 @@ class Unmerging(Struct):
 
 
 class Unmerger(Struct):
-    """All but the tape is scratch."""
+    """All but the history is scratch."""
 
-    tape: Tape
+    history: History
     filtered: Sum
     members: Sum
     labels: Indices
@@ -45,10 +46,10 @@ class Unmerger(Struct):
     others: Matrix
 
 
-def new_unmerger(tape: Tape, space: Space, most: int, members: int) -> Unmerger:
+def new_unmerger(history: History, space: Space, most: int, members: int) -> Unmerger:
     size = len(space.kinds.vector)
     return Unmerger(
-        tape=tape,
+        history=history,
         filtered=new_sum(space, most),
         members=new_sum(space, members),
         labels=Indices(1, members),
@@ -120,22 +121,22 @@ def _revise(work: Unmerger, merged: Sum, label: int) -> float:
 @Entry
 def unmerge(work: Unmerger, job: Unmerging) -> None:
     """Undo `record_merges`. A merged Gaussian's weight is shared out among its members."""
-    tape, member, members, merged = work.tape, work.member, work.members, job.merged
+    history, member, members, merged = work.history, work.member, work.members, job.merged
     for h in range(merged.count - 1, -1, -1):
-        weight = pop(tape)
-        pop_gaussian(tape, work.filtered, h)
+        weight = pop(history)
+        pop_gaussian(history, work.filtered, h)
         if job.cut:
             take(work.filtered, h, member.mean, member.cov)
             put(merged, h, member.mean, member.cov)
             merged.weights[h] = weight
     fill(work.totals, 1, merged.count, 0.0)
-    members.count = int(pop(tape))
+    members.count = int(pop(history))
     for h in range(members.count):
-        share, label, members.origins[h] = pop(tape), int(pop(tape)), int(pop(tape))
+        share, label, members.origins[h] = pop(history), int(pop(history)), int(pop(history))
         if share == 1.0:
             take(merged, label, member.mean, member.cov)
         else:
-            pop_gaussian(tape, members, h)
+            pop_gaussian(history, members, h)
             take(members, h, member.mean, member.cov)
             share *= math.exp(min(max(_revise(work, merged, label), -100.0), 100.0))
         put(members, h, member.mean, member.cov)

@@ -18,7 +18,7 @@ from ssm.core.errors import ModelError
 from ssm.core.gaussian import Gaussian
 from ssm.core.integrator import Moments, Quadrature
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, python_hook
-from ssm.core.support.checks import Array, as_matrix, as_vector
+from ssm.core.support.checks import Array, as_matrix, as_vector, warn
 from ssm.core.support.values import trusted
 
 from .transform import (
@@ -81,6 +81,7 @@ def blank_transform(
         spread=Matrix(rows, width).fill(np.zeros((len(unit), width))),
         moves=Matrix(rows, size),
         winding=nothing,
+        audit=nothing,
     )
 
 
@@ -158,6 +159,15 @@ def _whitened(root: Array, cross: Array, variances: Array) -> Array:
     return slope
 
 
+def _check_definite(cov: Array, mean: Array, name: str) -> None:
+    units = np.sqrt(np.abs(np.diagonal(cov))) + 1e-6 * np.abs(mean) + 1e-12
+    if np.linalg.eigvalsh(cov / units / units[:, None])[0] < -1e-2:
+        warn(
+            f"{name} returned a covariance with a negative variance, which is taken for zero; "
+            "use weights that are not negative"
+        )
+
+
 def _by_moments(integrator: Any, transform: Transform) -> None:
     """Ask for μ, U and C. The spread is then A = root⁻ᵀ C, above a root of U − AᵀA."""
     evaluation, root, angles = (
@@ -198,6 +208,7 @@ def _by_moments(integrator: Any, transform: Transform) -> None:
         raise ModelError(f"{name} must return Moments(mean, cov, cross)")
     shapes = [(width,), (width, width), (len(mean), width)]
     expected, cov, cross = map(returned, result, shapes, [name] * 3)
+    _check_definite(cov, expected, name)
     slope = _whitened(root, cross, np.diagonal(cov))
     rest = cov - slope.T @ slope
     np.fill_diagonal(rest, np.diagonal(rest).clip(0))

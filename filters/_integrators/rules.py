@@ -53,18 +53,28 @@ class Unscented(Value, SigmaPoints):
     ----------
     alpha, beta, kappa : float
         As in Wan and van der Merwe. The defaults give no point a negative weight.
+    radius : float, optional
+        In place of `alpha` and `kappa`: so many deviations, whatever n is. With many components
+        √n is too far out for a model that bends; give ``3**0.5``. Components that have nothing to
+        do with one another then leave each other's moments alone, and no covariance is negative.
     """
 
     alpha: float = attrs.field(default=1.0, validator=POSITIVE)
     beta: float = attrs.field(default=2.0, validator=within(-np.inf))
     kappa: float = attrs.field(default=0.0, validator=within(-np.inf))
 
+    radius: float | None = attrs.field(default=None, validator=attrs.validators.optional(POSITIVE))
+
+    def __attrs_post_init__(self) -> None:
+        if self.radius is not None and (self.alpha, self.kappa) != (1.0, 0.0):
+            raise ValueError("radius takes the place of alpha and kappa; leave them out")
+
     def rule(self, size: int) -> Quadrature:
         if size + self.kappa <= 0:
             raise ValueError(
                 f"kappa must exceed {-size} for {size} components, not be {self.kappa}"
             )
-        spread = self.alpha**2 * (size + self.kappa)
+        spread = self.radius**2 if self.radius else self.alpha**2 * (size + self.kappa)
         weights = np.array([1 - size / spread, *[0.5 / spread] * (2 * size)])
         cov_weights = weights.copy()
         cov_weights[0] += 1 - self.alpha**2 + self.beta

@@ -46,6 +46,8 @@ class Transform(Struct):
     """The offsets from the mean at which the model is evaluated."""
     winding: Hook
     """For a model from angles to angles, it sets the `spread` to the offsets that `moves` cause."""
+    audit: Hook
+    """For a rule whose points lie far out, it checks what `integrate` has found."""
 
 
 @kernel
@@ -56,6 +58,7 @@ def _integrate(transform: Transform, mean: Matrix) -> None:
         if transform.is_sensor:
             raise ModelError("{sensor}.measure returned NaN or infinity")
         raise ModelError("{dynamics}.propagate returned NaN or infinity")
+    call(transform.audit, transform)
 
 
 @kernel

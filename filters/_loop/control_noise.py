@@ -4,6 +4,7 @@ To the rest of the filter they are a `Transform` of the state alone. What the co
 of what the state does not explain, so the smoother and the slow errors need know nothing of it.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -108,6 +109,7 @@ def _integrate_jointly(joining: _Joining, moving: Transform) -> None:
     both, moved, size = joining.both, joining.moved, moving.mean.cols
     _join(joining, moving)
     call(both.integrate, both)
+    call(both.audit, both)
     copy(both.centre, moving.centre)
     regress(joining.regression, both, both.spread, moved)
     for i in range(size):
@@ -138,8 +140,15 @@ def _integrate(choice: _Choice, moving: Transform) -> None:
 class NoisyControl:
     """Holds the transform, `moving`. It allocates the rest once a step shows a control's length."""
 
-    def __init__(self, integrator: Any, dynamics: Any, states: Space, like: Evaluation) -> None:
-        size = len(states.kinds.vector)
+    def __init__(
+        self,
+        integrator: Any,
+        dynamics: Any,
+        states: Space,
+        like: Evaluation,
+        audit: Callable[[Any, Transform], None],
+    ) -> None:
+        size, self._audit = len(states.kinds.vector), audit
         self._integrator, self._capacity = integrator, max(_BATCH, 4 * size + 1)
         self._owner = control_noise_owner(dynamics, size)
         self._joinings: dict[int, _Joining] = {}
@@ -175,6 +184,7 @@ class NoisyControl:
             members=Indices(1, self._capacity),
         )
         both.function = Hook.to(_propagate_jointly, split)
+        self._audit(self._integrator, both)
         noise = new_evaluation(length, own_size, length, moving.evaluation)
         return _Joining(
             both=both,

@@ -1,4 +1,4 @@
-"""The filter's one loop."""
+"""One step of the filter, and the loop that every forward pass of one Gaussian runs."""
 
 from ssm.core.algebra.linalg import add, copy, fill, is_finite
 from ssm.core.algebra.space import normalize
@@ -15,6 +15,7 @@ from .table import (
     Table,
     decisions_start,
     read_control,
+    read_decisions,
     read_reading,
     write_decisions,
     write_row,
@@ -48,24 +49,43 @@ class Pipeline(Struct):
     recovery: Recovery
     slow: Hook
     drift: Drift
-    """What `slow` carries. Rows show its covariance too, unless a smoother is to read them."""
-    shows_drift: bool = True
-    trace: Hook
-    """While smoothing, it records each step in place of `write_state`."""
+    """What `slow` carries."""
+
+
+class Pass(Struct):
+    """Where a pass over the rows gets its decisions, and what it records.
+
+    The filter's own pass has none of the first three hooks. The job of `predict` and of `record` is
+    the table.
+    """
+
+    pipeline: Pipeline
+    predict: Hook
+    """Sets the prediction, in place of the dynamics."""
+    replay: Hook
+    """Conditions under the decisions that a row holds, in place of the update."""
+    record: Hook
+    """Keeps what it needs of a step, in place of writing the state."""
+    consider: Hook
+    """Carries the slow errors through the step."""
+
+
+def new_pass(pipeline: Pipeline, **hooks: Hook) -> Hook:
+    """Return the hook, for a table, of a pass with these hooks."""
+    nothing = dict.fromkeys(("predict", "replay", "record", "consider"), Hook.nothing())
+    return Hook.to(run_pass, Pass(pipeline=pipeline, **nothing | hooks))
 
 
 @kernel
-def predict_and_observe(pipeline: Pipeline, table: Table, row: int) -> None:
-    """Bring the belief to the row's time and set the row's reading against it."""
-    pipeline.forecast.prediction.time = table.times[row]
-    read_control(table, row, pipeline.motion.moving.evaluation.control)
-    call(pipeline.predict, pipeline.forecast)
-    read_reading(table, row, pipeline.observer.reading, pipeline.anchors)
-    call(pipeline.observe, pipeline.step.observation)
+def read_inputs(pipeline: Pipeline, table: Table) -> None:
+    """Load the time, the control and the reading of the row under way."""
+    pipeline.forecast.prediction.time = table.times[table.first]
+    read_control(table, table.first, pipeline.motion.moving.evaluation.control)
+    read_reading(table, table.first, pipeline.observer.reading, pipeline.anchors)
 
 
 @kernel
-def keep_prediction(prediction: Estimate, decisions: Decisions, posterior: Posterior) -> None:
+def _keep_prediction(prediction: Estimate, decisions: Decisions, posterior: Posterior) -> None:
     """The result of a step with no channel."""
     copy(prediction.mean, posterior.mean)
     copy(prediction.cov, posterior.cov)
@@ -90,20 +110,39 @@ def tidy(mean: Matrix, cov: Matrix, before: Matrix) -> None:
 
 
 @kernel
-def adopt(pipeline: Pipeline, table: Table, row: int) -> None:
+def update(pipeline: Pipeline, replay: Hook, table: Table) -> None:
+    """From the prediction that has been observed to the posterior. Every pass takes this step."""
+    step, prediction = pipeline.step, pipeline.forecast.prediction
+    decisions, posterior, screening = step.decisions, step.posterior, pipeline.observer.screening
+    decisions.explained = False
+    copy(step.memory.kept, step.memory.next)
+    if replay.code:
+        start = decisions_start(prediction.mean.cols, screening.usable.cols)
+        read_decisions(table.results, table.first, start, screening, decisions)
+    if step.observation.channels.cols == 0:
+        _keep_prediction(prediction, decisions, posterior)
+    elif replay.code:
+        call(replay, step)
+    else:
+        call(pipeline.correct, step)
+    tidy(posterior.mean, posterior.cov, prediction.cov)
+
+
+@kernel
+def _adopt(settings: Pass, table: Table) -> None:
     """Record the posterior, and make it the belief."""
+    pipeline = settings.pipeline
     posterior, belief = pipeline.step.posterior, pipeline.forecast.belief
     normalize(pipeline.motion.moving.outputs, posterior.mean)
-    if pipeline.trace.code:
-        call(pipeline.trace, table)
-    call(pipeline.slow, pipeline.step)
+    call(settings.record, table)
+    call(settings.consider, pipeline.step)
     copy(posterior.mean, belief.mean)
     copy(posterior.cov, belief.cov)
-    belief.time = table.times[row]
-    if not pipeline.trace.code:
-        if pipeline.slow.code and pipeline.shows_drift:
+    belief.time = table.times[table.first]
+    if not settings.record.code:
+        if settings.consider.code:
             add(posterior.cov, 1.0, pipeline.drift.cov, posterior.cov)
-        write_state(posterior.mean, posterior.cov, table.results, row)
+        write_state(posterior.mean, posterior.cov, table.results, table.first)
 
 
 @kernel
@@ -149,22 +188,25 @@ def write_diagnostics(pipeline: Pipeline, locked_out: bool, results: Matrix, row
 
 
 @Entry
-def filter_rows(pipeline: Pipeline, table: Table) -> None:
-    """Predict, observe, correct and record. A step that fails leaves the belief as it was."""
-    step, prediction = pipeline.step, pipeline.forecast.prediction
-    decisions, posterior, memory = step.decisions, step.posterior, step.memory
+def run_pass(settings: Pass, table: Table) -> None:
+    """Predict, observe, update and record. A step that fails leaves the belief as it was."""
+    pipeline, recovery = settings.pipeline, settings.pipeline.recovery
     while table.first < table.last:
-        row = table.first
-        predict_and_observe(pipeline, table, row)
-        decisions.explained = False
-        copy(memory.kept, memory.next)
-        if step.observation.channels.cols:
-            call(pipeline.correct, step)
+        read_inputs(pipeline, table)
+        if settings.predict.code:
+            call(settings.predict, table)
         else:
-            keep_prediction(prediction, decisions, posterior)
-        tidy(posterior.mean, posterior.cov, prediction.cov)
-        locked_out = review(pipeline)
-        call(pipeline.write_details, table)
-        adopt(pipeline, table, row)
-        write_diagnostics(pipeline, locked_out, table.results, row)
+            call(pipeline.predict, pipeline.forecast)
+        call(pipeline.observe, pipeline.step.observation)
+        update(pipeline, settings.replay, table)
+        if settings.replay.code:  # It recovers where the filter did.
+            recovery.inflation.factor = table.results[table.first, column.INFLATION]
+            if recovery.inflation.factor > 1.0:
+                call(recovery.inflate, pipeline.step.posterior)
+            _adopt(settings, table)
+        else:
+            locked_out = review(pipeline)
+            call(pipeline.write_details, table)
+            _adopt(settings, table)
+            write_diagnostics(pipeline, locked_out, table.results, table.first)
         table.first += 1

@@ -9,7 +9,13 @@ from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel
 from ssm.core.support.checks import Array
 
 from .._conditioning.joint import relate
-from .._conditioning.observation import Observation, Projection, project
+from .._conditioning.observation import (
+    NOT_DEFINITE,
+    Observation,
+    Projection,
+    project,
+    variance_floor,
+)
 from .._integrators.transform import expect
 from .predict import Estimate
 
@@ -149,7 +155,10 @@ def _screen(observation: Observation, robust: bool, screening: Screening) -> boo
     joint, all_usable = observation.joint, True
     for i in range(observation.channels.cols):
         slot, residual = screening.slots[i], joint.residual[i]
-        deviation = math.sqrt(max(joint.cov[i, i] + observation.noise[i, i], 0.0))
+        variance = joint.cov[i, i] + observation.noise[i, i]
+        if variance < 0.0 and -variance > variance_floor(observation, i):
+            raise FilterError(NOT_DEFINITE)
+        deviation = math.sqrt(max(variance, 0.0))
         screening.innovations[slot], screening.predicted[slot] = residual, joint.cov[i, i]
         screening.surprises[slot] = residual / deviation if residual != 0.0 else 0.0
         if robust and not abs(screening.surprises[slot]) < ABSURD:

@@ -20,8 +20,6 @@ class Table(Struct):
     times: Matrix
     readings: Matrix
     results: Matrix
-    links: Matrix
-    """More results, which only the smoother keeps."""
     controls: Matrix
     channels: Indices
     variances: Matrix
@@ -102,6 +100,7 @@ def read_decisions(
         decisions.outliers[i] = results[row, start + screening.slots[i]]
         decisions.weights[i] = results[row, start + width + screening.slots[i]]
     decisions.outliers.cols = decisions.weights.cols = count
+    decisions.gain.rows = 0
     start += 2 * width
     read_row(results, row, start, faults.cols, faults)
     read_row(results, row, start + faults.cols, decisions.learned.cols, decisions.learned)

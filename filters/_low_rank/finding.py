@@ -71,3 +71,9 @@ def find_reduction(sensing: Transform) -> Array | None:
     values, vectors = np.linalg.eigh(leftover.T * weights @ leftover)
     kept = np.abs(values) > ROUNDING * max(values[-1], 1.0)
     return None if (values[kept] < 0).any() else (vectors[:, kept] * np.sqrt(values[kept])).T
+
+
+def may_be_indefinite(sensing: Transform) -> bool:
+    """Whether the integrator's negative weights can make Ω negative."""
+    weights = sensing.weights.vector
+    return bool(weights.min() < 0) and (len(weights) > 500 or find_reduction(sensing) is None)

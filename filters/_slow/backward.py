@@ -4,6 +4,8 @@ The smoothed estimate is m + P λ. What slow errors add to λ is −Λ e + bᵀ 
 their later changes, has covariance N, and is independent of e and u.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ssm.core.algebra.linalg import (
@@ -22,6 +24,8 @@ from ssm.core.support.checks import Array
 
 from .._conditioning.step import UpdateStep
 from .._loop.lockout import Inflation
+from .._loop.table import MEAN, Table
+from .._smoothing.history import History, new_history, pop, pop_matrix, push, push_matrix
 from .forward import Drift, Sensitivity, combine, decay, new_drift
 
 
@@ -49,35 +53,17 @@ def record_length(size: int, count: int) -> int:
 
 
 @kernel
-def _move(matrix: Matrix, records: Matrix, row: int, start: int, saving: bool) -> int:
-    """Copy a matrix to or from a row. Returns where the next one starts."""
-    for i in range(matrix.rows):
-        for j in range(matrix.cols):
-            if saving:
-                records[row, start + i * matrix.cols + j] = matrix[i, j]
-            else:
-                matrix[i, j] = records[row, start + i * matrix.cols + j]
-    return start + matrix.rows * matrix.cols
+def _push_step(history: History, drift: Drift, step: Influence) -> None:
+    for matrix in (drift.cov, drift.cross, step.cov, step.kept, step.information, step.pull):
+        push_matrix(history, matrix)
+    push(history, step.time)
 
 
 @kernel
-def _move_record(drift: Drift, step: Influence, records: Matrix, row: int, saving: bool) -> None:
-    """E comes first, where the backward pass leaves its result."""
-    at = _move(drift.cov, records, row, 0, saving)
-    at = _move(drift.cross, records, row, at, saving)
-    at = _move(step.cov, records, row, at, saving)
-    at = _move(step.kept, records, row, at, saving)
-    at = _move(step.information, records, row, at, saving)
-    at = _move(step.pull, records, row, at, saving)
-    records[row, at] = step.time = step.time if saving else records[row, at]
-
-
-class Records(Struct):
-    """A row of `rows` for each step of a run. Those before `next` are written, or still to undo."""
-
-    rows: Matrix
-    next: int = 0
-    first: int = 0
+def _pop_step(history: History, drift: Drift, step: Influence) -> None:
+    step.time = pop(history)
+    for matrix in (step.pull, step.information, step.kept, step.cov, drift.cross, drift.cov):
+        pop_matrix(history, matrix)
 
 
 class Recorder(Struct):
@@ -85,8 +71,20 @@ class Recorder(Struct):
     sensitivity: Sensitivity
     inflation: Inflation
     influence: Influence
-    records: Records
+    history: History
     across: Matrix
+
+
+@kernel
+def _weigh_slope(sensitivity: Sensitivity, step: UpdateStep, square: Matrix, out: Matrix) -> None:
+    """out = S⁻¹ H F. An update that brings its own gain has no S, but then S⁻¹ H = Kᵀ (P⁻)⁻¹."""
+    if step.decisions.gain.rows:
+        gram(sensitivity.transition, sensitivity.identity, square)
+        solve(step.observation.joint.root, square, square)
+        multiply(sensitivity.gain, square, out)
+    else:
+        gram(sensitivity.seen, sensitivity.identity, out)
+        solve(sensitivity.root, out, out)
 
 
 @Entry
@@ -101,17 +99,17 @@ def carry_and_record(recorder: Recorder, step: UpdateStep) -> None:
     if recorder.inflation.factor > 1.0:  # The smoother carries nothing back over a recovery.
         fill(influence.kept, size, size, 0.0)
     elif sensitivity.loadings.rows:
-        gram(sensitivity.seen, sensitivity.identity, across)
-        solve(sensitivity.root, across, across)
+        _weigh_slope(sensitivity, step, influence.information, across)
         multiply(sensitivity.seen, across, influence.information)
         gram(sensitivity.loadings, across, influence.pull)
-    _move_record(sensitivity.drift, influence, recorder.records.rows, recorder.records.next, True)
-    recorder.records.next += 1
+    _push_step(recorder.history, sensitivity.drift, influence)
 
 
 class Adjoint(Struct):
     """Λ, b and N, and the step that they have been brought back to. The rest is scratch."""
 
+    history: History
+    started: bool = False
     information: Matrix
     pull: Matrix
     noise: Matrix
@@ -125,10 +123,11 @@ class Adjoint(Struct):
     tall: Matrix
 
 
-def new_adjoint(size: int, rates: Array) -> Adjoint:
+def new_adjoint(history: History, size: int, rates: Array) -> Adjoint:
     information, noise, square, other = (Matrix(size, size) for _ in range(4))
     pull, cross, tall = (Matrix(len(rates), size) for _ in range(3))
     return Adjoint(
+        history=history,
         information=information,
         pull=pull,
         noise=noise,
@@ -168,19 +167,48 @@ def _retreat(adjoint: Adjoint, dt: float) -> None:
 
 
 @Entry
-def smooth_slow_errors(adjoint: Adjoint, records: Records) -> None:
-    """Replace each row's E by the covariance of (I − P Λ) e + P bᵀ u + P ν."""
-    drift, step, rows = adjoint.drift, adjoint.step, records.rows
-    while records.next > records.first:
-        row = records.next = records.next - 1
-        if row + 1 < rows.rows:
-            _move_record(drift, adjoint.earlier, rows, row, False)
+def smooth_slow_errors(adjoint: Adjoint, table: Table) -> None:
+    """Add to each row's covariance that of (I − P Λ) e + P bᵀ u + P ν."""
+    drift, step, history, size = adjoint.drift, adjoint.step, adjoint.history, adjoint.other.rows
+    while table.first < table.last:
+        top = history.top
+        if adjoint.started:
+            _pop_step(history, drift, adjoint.earlier)
             _retreat(adjoint, step.time - adjoint.earlier.time)
-        _move_record(drift, step, rows, row, False)
+        history.top, adjoint.started = top, True
+        _pop_step(history, drift, step)
         copy(drift.cross, adjoint.cross)
         subtract_product(adjoint.identity, adjoint.information, step.cov, adjoint.other)
         multiply(adjoint.pull, step.cov, adjoint.tall)
         combine(drift, adjoint.other, adjoint.tall)
         multiply(adjoint.noise, step.cov, adjoint.square)
         add_gram(drift.cov, step.cov, adjoint.square, drift.cov)
-        _move(drift.cov, rows, row, 0, True)
+        table.last -= 1
+        for i in range(size):
+            for j in range(size):
+                table.results[table.last, MEAN + (i + 1) * size + j] += drift.cov[i, j]
+
+
+class SlowHistory:
+    """Records a forward pass over `steps` steps, for a backward one."""
+
+    def __init__(self, drift: Drift, steps: int) -> None:
+        self._size, self._rates = len(drift.cov.array), drift.rates.vector
+        self._history = new_history(steps * record_length(self._size, len(self._rates)))
+
+    def recorder(self, carry: Hook, inflation: Inflation) -> Hook:
+        """Return a hook that calls `carry`, and records from the first step on."""
+        sensitivity: Any = carry.settings
+        self._history.top = 0
+        recorder = Recorder(
+            carry=carry,
+            sensitivity=sensitivity,
+            inflation=inflation,
+            influence=new_influence(self._size, len(self._rates)),
+            history=self._history,
+            across=Matrix(sensitivity.width, self._size),
+        )
+        return Hook.to(carry_and_record, recorder)
+
+    def backward_pass(self) -> Hook:
+        return Hook.to(smooth_slow_errors, new_adjoint(self._history, self._size, self._rates))

@@ -91,8 +91,9 @@ class Sensitivity(Struct):
     """Which errors are proportional, and each channel's usual variance."""
     drift: Drift
     identity: Matrix
+    transition: Matrix
     kept: Matrix
-    """Φᵀ."""
+    """Fᵀ and Φᵀ."""
     added: Matrix
     """B."""
     loadings: Matrix
@@ -126,6 +127,7 @@ def new_sensitivity(
         usual=Matrix.of(usual),
         drift=new_drift(size, rates),
         identity=Matrix.of(np.eye(size)),
+        transition=Matrix(size, size),
         kept=Matrix(size, size),
         added=Matrix(count, size),
         loadings=Matrix(width, count),
@@ -176,6 +178,7 @@ def carry_slow_errors(sensitivity: Sensitivity, step: UpdateStep) -> None:
             observation, step.decisions, sensitivity.square, sensitivity.root, sensitivity.gain
         )
         back_substitute(observation.joint.root, observation.joint.slope, sensitivity.slope)
+        copy(kept, sensitivity.transition)
         multiply(kept, sensitivity.slope, sensitivity.seen)
         subtract_product(kept, sensitivity.seen, sensitivity.gain, kept)
         gram(sensitivity.loadings, sensitivity.gain, sensitivity.added)

@@ -10,6 +10,7 @@ from .._loop.forward import tidy
 from .._loop.lockout import was_lost
 from .._loop.predict import Estimate, new_estimate
 from .._loop.table import Table, write_state
+from .history import History
 from .links import Link, read_link
 
 
@@ -19,6 +20,7 @@ class Backward(Struct):
     space: Space
     whitened: Estimate
     link: Link
+    history: History
     state: Estimate
     write_lag: Hook
     shift: Matrix
@@ -28,7 +30,9 @@ class Backward(Struct):
     """Whether the filter had lost its target in the row last done."""
 
 
-def new_backward(space: Space, last: Estimate, link: Link, write_lag: Hook) -> Backward:
+def new_backward(
+    space: Space, last: Estimate, link: Link, history: History, write_lag: Hook
+) -> Backward:
     """Start from the filter's `last` belief, unless the last `link` is more precise."""
     size = len(space.kinds.vector)
     whitened, state = new_estimate(size), new_estimate(size)
@@ -40,6 +44,7 @@ def new_backward(space: Space, last: Estimate, link: Link, write_lag: Hook) -> B
         space=space,
         whitened=whitened,
         link=link,
+        history=history,
         state=state,
         write_lag=write_lag,
         shift=Matrix(1, size),
@@ -86,7 +91,7 @@ def smooth_rows(backward: Backward, table: Table) -> None:
     link, state = backward.link, backward.state
     while table.first < table.last:
         row = table.last - 1
-        read_link(table, row, link)
+        read_link(backward.history, table.results, row, link)
         if table.times[row] != state.time:
             _unwhiten(backward, link, state)
             state.time = table.times[row]

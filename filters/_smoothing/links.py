@@ -1,9 +1,9 @@
 """What the forward pass leaves in each row for the backward pass."""
 
-from ssm.core.algebra.linalg import fill
 from ssm.core.native import Matrix, Struct, kernel
 
-from .._loop.table import MEAN, Table, read_row, write_row
+from .._loop.table import read_state, write_state
+from .history import History, pop_matrix, pop_symmetric, push_matrix, push_symmetric
 
 
 class Link(Struct):
@@ -24,36 +24,22 @@ def new_link(size: int) -> Link:
 
 
 def link_length(size: int) -> int:
-    """The columns of a table's `links`: the shift, the diagonal of cov, and the gain."""
-    return size * (size + 2)
+    """The numbers that a link adds to the history."""
+    return size * (size + 1) * 3 // 2
 
 
 @kernel
-def write_link(link: Link, table: Table, row: int) -> None:
-    """The triangles of root and cov share the place that the smoothed covariance will take."""
-    size = link.mean.cols
-    write_row(link.mean, table.results, row, MEAN)
-    write_row(link.shift, table.links, row, 0)
-    for i in range(size):
-        table.links[row, size + i] = link.cov[i, i]
-        for j in range(size):
-            table.links[row, (i + 2) * size + j] = link.gain[i, j]
-            shared = link.root[i, j] if i <= j else link.cov[i, j]
-            table.results[row, MEAN + (i + 1) * size + j] = shared
+def write_link(link: Link, history: History, results: Matrix, row: int) -> None:
+    """The mean and root wait in the place that the smoothed state will take."""
+    write_state(link.mean, link.root, results, row)
+    push_matrix(history, link.shift)
+    push_matrix(history, link.gain)
+    push_symmetric(history, link.cov, 0)
 
 
 @kernel
-def read_link(table: Table, row: int, link: Link) -> None:
-    size = link.mean.cols
-    read_row(table.results, row, MEAN, size, link.mean)
-    read_row(table.links, row, 0, size, link.shift)
-    fill(link.root, size, size, 0.0)
-    for i in range(size):
-        link.cov[i, i] = table.links[row, size + i]
-        for j in range(size):
-            link.gain[i, j] = table.links[row, (i + 2) * size + j]
-            shared = table.results[row, MEAN + (i + 1) * size + j]
-            if i <= j:
-                link.root[i, j] = shared
-            else:
-                link.cov[i, j] = link.cov[j, i] = shared
+def read_link(history: History, results: Matrix, row: int, link: Link) -> None:
+    read_state(results, row, link.mean, link.root)
+    pop_symmetric(history, link.cov, 0)
+    pop_matrix(history, link.gain)
+    pop_matrix(history, link.shift)

@@ -19,6 +19,7 @@ from .._loop.forward import Pipeline
 from .._loop.predict import Estimate, Forecast, Motion
 from .._loop.table import Table
 from .factoring import Factoring, factor, new_factoring
+from .history import History, new_history
 from .links import Link, new_link, write_link
 from .repeat import Repeat, new_repeat, repeat_update
 
@@ -35,6 +36,7 @@ class Tracer(Struct):
     forecast: Forecast
     step: UpdateStep
     link: Link
+    history: History
     regression: Regression
     moved: Joint
     factoring: Factoring
@@ -55,6 +57,7 @@ def new_tracer(pipeline: Pipeline) -> Tracer:
         forecast=pipeline.forecast,
         step=pipeline.step,
         link=new_link(size),
+        history=new_history(0),
         regression=new_regression(moving, size),
         moved=new_joint(moving.inputs, size),
         factoring=factoring,
@@ -67,8 +70,19 @@ def new_tracer(pipeline: Pipeline) -> Tracer:
 
 
 @kernel
+def linearize_motion(
+    motion: Motion, regression: Regression, moved: Joint, factoring: Factoring
+) -> None:
+    """Set the factoring's slope A and noise B, with BᵀB = Ω + Q, for the step just predicted."""
+    regress(regression, motion.moving, motion.moving.spread, moved)
+    copy(moved.slope, factoring.slope)
+    add(moved.rest, 1.0, motion.noise.values, moved.cov)
+    cholesky(moved.cov, factoring.noise)
+
+
+@kernel
 def _predict(tracer: Tracer, mean: Matrix) -> None:
-    """Set m⁻, and the factoring's slope A and noise B, with BᵀB = Ω + Q."""
+    """Set m⁻, and the factoring's slope and noise."""
     link, factoring, moved, motion = tracer.link, tracer.factoring, tracer.moved, tracer.motion
     belief, prediction = tracer.forecast.belief, tracer.forecast.prediction
     if prediction.time == belief.time:
@@ -82,10 +96,7 @@ def _predict(tracer: Tracer, mean: Matrix) -> None:
     if link.own:
         expect_with_root(motion.moving, link.mean, link.root)
     copy(motion.moving.centre, mean)
-    regress(tracer.regression, motion.moving, motion.moving.spread, moved)
-    copy(moved.slope, factoring.slope)
-    add(moved.rest, 1.0, motion.noise.values, moved.cov)
-    cholesky(moved.cov, factoring.noise)
+    linearize_motion(motion, tracer.regression, moved, factoring)
 
 
 @kernel
@@ -165,4 +176,4 @@ def trace(tracer: Tracer, table: Table) -> None:
     else:
         _read_off(tracer, repeat.mean, space, tracer.step.posterior)
     copy(factoring.cov, link.cov)
-    write_link(link, table, table.first)
+    write_link(link, tracer.history, table.results, table.first)

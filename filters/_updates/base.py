@@ -54,7 +54,7 @@ class BoundUpdate(NamedTuple):
     """Takes the R of another sensor with the same fault sources, if the update depends on it."""
 
 
-class BuiltInUpdate(Value, RobustUpdate):
+class BuiltInUpdate(Value, RobustUpdate, marginal=False, hindsight=False):
     _robust: ClassVar[bool] = True
     _inverts_noise: ClassVar[bool] = True
 
@@ -72,3 +72,10 @@ class BuiltInUpdate(Value, RobustUpdate):
 
     def correct(self, innovation: Innovation) -> Correction:
         return innovation._kernels.built_in(self, innovation)
+
+
+def most_fault_columns(context: UpdateContext) -> int:
+    """The room that any built-in update needs: two a source, or three more for each in use."""
+    sources: int = context.sources.shape[1] + len(context.strays)
+    reach = int(np.count_nonzero(context.sources, axis=1).max()) + 1
+    return sources + max(sources, 3 * min(sources, reach * context.width))

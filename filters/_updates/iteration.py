@@ -97,7 +97,7 @@ def _iterate(iteration: _Iteration, step: UpdateStep) -> None:
     if iteration.reweigh.code:
         iteration.gain.stage = FINISH
         call(iteration.condition, step)
-    score(iteration.gain, step.posterior)
+    score(iteration.gain, step)
     call(iteration.finish, weighing)
 
 
@@ -115,7 +115,7 @@ def _replay(iteration: _Iteration, step: UpdateStep) -> None:
     keep_nominal(step.observation, step.decisions)
     call(iteration.assemble, iteration.weighing)
     call(iteration.condition, step)
-    score(iteration.gain, step.posterior)
+    score(iteration.gain, step)
 
 
 def iterate(
@@ -158,7 +158,7 @@ def _check_stop(update: Any, field: Any, stop: Any) -> None:
 
 
 @attrs.frozen(slots=False, kw_only=True)
-class IteratedUpdate(BuiltInUpdate):
+class IteratedUpdate(BuiltInUpdate, hindsight=True):
     stop: Literal["sigma", "relative"] = attrs.field(default="sigma", validator=_check_stop)
     tolerance: float | None = attrs.field(
         default=None, validator=attrs.validators.optional(POSITIVE)

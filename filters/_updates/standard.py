@@ -16,7 +16,7 @@ from .iteration import LATENT_COST, Weigher, Weighing, iterate
 
 
 @attrs.frozen(slots=False)
-class StandardUpdate(BuiltInUpdate):
+class StandardUpdate(BuiltInUpdate, marginal=True):
     """The Kalman update, which trusts every channel: K = C (U + R)⁻¹. R may be singular."""
 
     _robust: ClassVar[bool] = False

@@ -137,7 +137,7 @@ def _as_seed(rng: Any) -> int:
 
 
 @attrs.frozen(slots=False)
-class GeneralVBKF(IteratedUpdate):
+class GeneralVBKF(IteratedUpdate, hindsight=False):
     """Averages the precision over sampled masks of inliers, so that correlations count.
 
     The filter of Li, Medina, Vilà-Valls and Closas (2021), with the equations of the EMORF-II

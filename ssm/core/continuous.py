@@ -1,16 +1,19 @@
 """Motion that is given as a differential equation."""
 
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ssm.core.binding.inputs import Inputs
-from ssm.core.binding.methods import as_states, covariance_from
+from ssm.core.binding.methods import as_states, covariance_from, wanted
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.flow.binding import bind_flow, solved
 from ssm.core.spec.dynamics import check_control
+from ssm.core.spec.guesses import probed_size
 from ssm.core.support.checks import Array, as_number, as_vector, finite
+from ssm.core.support.keywords import declare
 from ssm.core.support.publishing import top_level
 
 
@@ -24,7 +27,24 @@ class ContinuousDynamics(DynamicsModel):
 
     `angles`, `rotations`, `names` and `position` are as in `DynamicsModel`. The derivative of a
     rotation is its rate in the body's axes, as a gyro reads it. `compiled` compiles `derivative`.
+
+    Two more class keywords, as in ``class Sun(ContinuousDynamics, max_step=1.0)``, set the solver.
+
+    tolerance : float
+        The relative error that a substep may have. By default 1e-8.
+    max_step : float
+        The longest substep, in seconds. Keep it below the shortest pulse that `derivative` has.
     """
+
+    def __init_subclass__(
+        cls, *, tolerance: float | None = None, max_step: float | None = None, **others: Any
+    ) -> None:
+        super().__init_subclass__(**others)
+        if tolerance is not None and not 1e-13 <= as_number(tolerance, "tolerance") <= 0.01:
+            raise ValueError(f"tolerance must lie from 1e-13 to 0.01, not be {tolerance}")
+        if max_step is not None and not as_number(max_step, "max_step") > 0:
+            raise ValueError(f"max_step must be a positive number of seconds, not {max_step}")
+        declare(cls, tolerance=tolerance, max_step=max_step)
 
     @abstractmethod
     def derivative(self, states: Array, control: Array | None = None) -> Array:
@@ -35,7 +55,10 @@ class ContinuousDynamics(DynamicsModel):
 
     @abstractmethod
     def noise_density(self) -> Array:
-        """Return the spectral density of w, (n, n): the covariance that it adds in a second."""
+        """Return the spectral density of w, (n, n): the covariance that it adds in a second.
+
+        It may declare `time`, `state` and `control`. The equation is then read as Itô's.
+        """
 
     def propagate(
         self, states: Array, dt: float, control: ArrayLike | None = None, time: float | None = None
@@ -54,11 +77,16 @@ class ContinuousDynamics(DynamicsModel):
 
         A filter gives its mean. The default is zero, which suits a linear model.
         """
-        size = len(covariance_from(self, "noise_density"))
-        start = np.zeros(size) if state is None else as_vector(state, "state")
+        start = np.zeros(_size(self)) if state is None else as_vector(state, "state")
         return _solved(self, "process_noise", start[None], dt, control, time)
 
     vars(propagate)["_solver"] = vars(process_noise)["_solver"] = bind_flow
+
+
+def _size(model: ContinuousDynamics, given: int | None = None) -> int:
+    if not wanted(model, "noise_density"):
+        return len(covariance_from(model, "noise_density"))
+    return len(model.names) or given or probed_size(model, "noise_density")
 
 
 def _solved(
@@ -69,7 +97,7 @@ def _solved(
     control: ArrayLike | None,
     time: float | None,
 ) -> Array:
-    size = len(covariance_from(model, "noise_density"))
+    size = _size(model, states.shape[1])
     if states.shape[1] != size:
         raise ValueError(
             f"the state has {states.shape[1]} components, but "

@@ -21,6 +21,9 @@ DETAILS = ("predicted_mean", "predicted_cov", "innovation_cov", "gain", "lag_cov
 """What a `Step` has only on request. A `Track` has them in the plural."""
 
 
+_OFFSETS = "_common_offsets"
+
+
 def _floats(value: ArrayLike, name: str = "") -> Array:
     return as_array(value, name).copy()
 
@@ -241,6 +244,7 @@ class Track(Value):
         cells = {
             name if name in attrs.fields_dict(Step) else name.removesuffix("s"): row
             for name, row in rows.items()
+            if name != _OFFSETS
         }
         return Step(
             time=float(time) if isinstance(time, float) else time,
@@ -258,6 +262,16 @@ class Track(Value):
         if locked := self.locked_out.sum():
             parts.append(f"{locked} steps locked out")
         return f"<Track: {', '.join(parts)}>"
+
+
+def mark_common_offsets(track: Track, flags: NDArray[np.bool_]) -> None:
+    """Say which rows are of a sensor with a common offset, in a track that may mix sensors."""
+    vars(track)[_OFFSETS] = flags
+
+
+def common_offsets(track: Track) -> NDArray[np.bool_] | None:
+    flags: NDArray[np.bool_] | None = vars(track).get(_OFFSETS)
+    return flags
 
 
 # Results are built without their constructors. So those that nobody asked for cost nothing.

@@ -1,7 +1,8 @@
 """From a prediction and a reading to a posterior."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Protocol
+from collections.abc import Mapping
+from typing import Any, Literal, Protocol
 
 import attrs
 import numpy as np
@@ -30,6 +31,13 @@ class Correction:
         By default those of the last `Innovation.condition`, or of the nominal noise.
     memory : optional
         Any picklable object, handed back as the next step's `Innovation.memory`.
+    faults : (k,) array_like, optional
+        The probability that each of the sensor's fault sources is at fault, for `Track.faults`.
+    learned : mapping of str to float, optional
+        Up to 8 values, for `Track.learned`. Each stands until it is next given, and is NaN before.
+    gain : (n, m) array_like, optional
+        K, for `Track.gains` and for slow errors. It is needed only if the posterior does not come
+        from `Innovation.condition`. Left out then, it is worked out, or there is a warning.
     """
 
     posterior: Gaussian = attrs.field(validator=attrs.validators.instance_of(Gaussian))
@@ -44,14 +52,30 @@ class Correction:
     log_likelihood: float | None = attrs.field(default=None, kw_only=True)
     nis: float | None = attrs.field(default=None, kw_only=True)
     memory: Any = attrs.field(default=None, kw_only=True)
+    faults: Array | None = attrs.field(converter=fields.optional_vector, default=None, kw_only=True)
+    learned: Mapping[str, float] | None = attrs.field(default=None, kw_only=True)
+    gain: Array | None = attrs.field(converter=fields.optional_matrix, default=None, kw_only=True)
 
 
-class Kernels(Protocol):
+Likelihood = Literal["marginal", "borrowed", "weighted", "own"]
+"""Where a correction's comes from. The middle two hold under the weights that were settled on, by a
+built-in update or by a user's; so they charge nothing for calling a channel an outlier."""
+
+
+class Services(Protocol):
     """The running filter's own arithmetic, lent to an update that is written in Python."""
 
-    def condition(self, residual: Array, noise: Array, weights: Array) -> Gaussian: ...
+    def condition(
+        self, innovation: "Innovation", noise: Array | None, weights: Array
+    ) -> Gaussian: ...
+
     def scatter(self, posterior: Gaussian) -> Array: ...
+
+    def slope(self) -> Array: ...
+
     def built_in(self, update: Any, innovation: "Innovation") -> Correction: ...
+
+    def likelihood_of(self, result: Correction) -> Likelihood: ...
 
 
 @top_level
@@ -74,6 +98,10 @@ class Innovation:
         Which of the sensor's channels these are.
     memory
         The previous `Correction.memory` for this sensor; None at first.
+    reading : (m,) ndarray
+        y. Under a common offset, each channel is less a reference channel, as `residual` is.
+    time : float
+        In seconds.
     """
 
     prior: Gaussian
@@ -83,7 +111,14 @@ class Innovation:
     noise: Array
     channels: NDArray[np.int64]
     memory: Any
-    _kernels: Kernels = attrs.field(repr=False)
+    reading: Array
+    time: float
+    _kernels: Services = attrs.field(repr=False)
+
+    @property
+    def slope(self) -> Array:
+        """(m, n): H, the integrator's line through the sensor, so that `cross` is P Hᵀ."""
+        return self._kernels.slope()
 
     def condition(
         self, *, noise: ArrayLike | None = None, weights: ArrayLike | None = None
@@ -98,15 +133,13 @@ class Innovation:
             Rᵢⱼ is divided by √(wᵢ wⱼ). Zero drops a channel.
         """
         size = len(self.residual)
-        covariance = self.noise if noise is None else as_covariance(noise, "noise")
-        if len(covariance) != size:
+        covariance = None if noise is None else as_covariance(noise, "noise")
+        if covariance is not None and len(covariance) != size:
             raise ValueError(f"noise has shape {covariance.shape}, not ({size}, {size})")
         shares = as_array(1.0 if weights is None else weights, "weights")
         if shares.shape not in ((), (size,)) or not (shares >= 0).all():
             raise ValueError(f"weights must be one or {size} numbers from 0 up, not {shares}")
-        shares = np.broadcast_to(shares, size)
-        roots = np.sqrt(np.where(shares > 0, shares, 1.0))
-        return self._kernels.condition(self.residual, covariance / np.outer(roots, roots), shares)
+        return self._kernels.condition(self, covariance, np.broadcast_to(shares, size))
 
     def scatter(self, posterior: Gaussian) -> Array:
         """Return W = E[(y − h(x))(y − h(x))ᵀ] under `posterior`, by the filter's integrator."""

@@ -39,7 +39,8 @@ def augment(tracker: Filter, prior: Gaussian) -> tuple[Filter, Gaussian]:
         drifting = lifetime < math.inf and GaussMarkov(count, covs[-1], lifetime)
         parts.append(drifting or RandomWalk(count + 1, 0.0))
     size, integrator = sum(map(len, covs)), tracker.integrator
-    if type(integrator) is Unscented:  # More components would push its points farther out.
+    if isinstance(integrator, Unscented) and not integrator.radius:
+        # More components would push its points farther out.
         shrink = math.sqrt((len(prior.mean) + integrator.kappa) / (size + integrator.kappa))
         integrator = attrs.evolve(integrator, alpha=integrator.alpha * shrink)
     wider = attrs.evolve(

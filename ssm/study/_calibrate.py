@@ -12,10 +12,11 @@ from ssm.core.gaussian import Gaussian
 from ssm.core.sensor import SensorModel
 from ssm.core.slow import SlowErrors
 from ssm.core.sparse import SparseReadings
+from ssm.core.spec.sensor import Anchors, anchors_of, has_constants
 from ssm.core.support.checks import Array
 from ssm.core.support.values import Value, contents
 from ssm.filters import Filter
-from ssm.sensors import TDOA, Pseudorange, Range
+from ssm.sensors import Calibrated, Pseudorange
 from ssm.study._constants.estimate import Constants, estimate_constants
 from ssm.study._constants.prior import Constant
 
@@ -60,20 +61,21 @@ class Calibration(Value):
 
         `slow_variance` is that of the sensor's slow errors, if it is known.
         """
-        own: Any = _with_anchors(sensor)
-        count, deviation = len(own.anchors), math.sqrt(np.mean(own.variance) + slow_variance)
+        own: Any = _with_constants(sensor)
+        anchors = _anchors(sensor)
+        count, deviation = len(anchors.points), math.sqrt(_anchor_variance(own) + slow_variance)
         sizes = [LASTING * math.sqrt(slow_variance), deviation, 3 * deviation]
         offsets = Constant(sizes, chances=CHANCES, mean=np.zeros(count), loadings=np.eye(count))
         priors = {"offsets": offsets}
         # Hardware whose errors last is exact in nothing.
         exact = (1 - slow_variance / deviation**2) ** 4 + 1e-6
         # Differences and clocks take up a common offset, and satellites have no scale to speak of.
-        if isinstance(own, Range) and not own.common_offset:
+        if anchors.ranging and not own.common_offset and own.fault_sources().sum(axis=1).any():
             size = max(COMMON * _radius(own) * abs(own.scale), deviation)
             priors["common"] = Constant(
                 [0.0, size], chances=[exact, 1], loadings=np.ones((count, 1))
             )
-        if isinstance(own, Range | TDOA):
+        if anchors.ranging:
             priors["scale"] = Constant(
                 SCALES, chances=np.multiply(CHANCES, [exact, 1, 1]), mean=1.0
             )
@@ -82,7 +84,7 @@ class Calibration(Value):
     @staticmethod
     def reach(sensor: SensorModel) -> float:
         """Return how far a target goes before this sensor's slow errors are new ones."""
-        own: Any = _with_anchors(sensor)
+        own: Any = sensor
         orbiting = isinstance(own, Pseudorange) and (own.earth_rotation or not _radius(own))
         return SATELLITE_REACH if orbiting else REACH * _radius(own) or 1.0
 
@@ -119,29 +121,48 @@ class Calibration(Value):
         spread = np.zeros((count + 1, count + 2))  # To each anchor's whole offset, and the scale.
         spread[:-1, 0], spread[-1, 1], spread[:-1, 2:] = 1.0, 1 / self.scale, np.eye(count)
         errors = (*tracker.slow_errors, SlowErrors(spread @ self.cov @ spread.T))
-        sensor = _corrected(tracker.sensor, self.offsets, self.common, self.scale)
-        if self.height and sensor.anchors.shape[1] == 2:
+        sensor = corrected(tracker.sensor, self.offsets, self.common, self.scale)
+        if self.height and hasattr(sensor, "height") and sensor.anchors.shape[1] == 2:
             anchors = np.pad(sensor.anchors, [(0, 0), (0, 1)])
             sensor = attrs.evolve(sensor, anchors=anchors, height=self.height)
         return attrs.evolve(tracker, sensor=sensor, slow_errors=errors)
 
 
-def _with_anchors(sensor: SensorModel) -> SensorModel:
-    if not hasattr(sensor, "offsets"):
+def _anchors(sensor: SensorModel) -> Anchors:
+    if (anchors := anchors_of(sensor)) is None:
         raise TypeError(
-            f"a calibration needs a built-in sensor with anchors, not {sensor!r}; "
-            "estimate_constants finds the constants of any other"
+            f"a calibration needs a sensor with anchors, not {sensor!r}; declare its class with "
+            "ranging=True or anchored=True, or let estimate_constants find the constants"
         )
-    return sensor
+    return anchors
+
+
+def _with_constants(sensor: SensorModel) -> Any:
+    """Return a sensor that has the fields `offsets`, `scale` and `variance`."""
+    _anchors(sensor)
+    return sensor if has_constants(sensor) else Calibrated(sensor)
+
+
+def _anchor_variance(sensor: Any) -> float:
+    if not isinstance(sensor, Calibrated):
+        return float(np.mean(sensor.variance))
+    return float(np.trace(sensor.covariance()) / np.square(sensor.fault_sources()).sum())
 
 
 def _radius(sensor: Any) -> float:
-    return math.sqrt(sensor.anchors.var(axis=0).sum())
+    return math.sqrt(_anchors(sensor).points.var(axis=0).sum())
 
 
-def _corrected(sensor: Any, offsets: Array, common: float = 0.0, scale: float = 1.0) -> Any:
-    offsets = sensor.offsets + common + offsets
-    return attrs.evolve(sensor, offsets=offsets, scale=sensor.scale * scale)
+def corrected(
+    sensor: Any,
+    offsets: Array | float = 0.0,
+    common: float = 0.0,
+    scale: float = 1.0,
+    variance: Array | float = 0.0,
+) -> Any:
+    own = _with_constants(sensor)
+    offsets, variance = own.offsets + common + offsets, own.variance + variance
+    return attrs.evolve(own, offsets=offsets, scale=own.scale * scale, variance=variance)
 
 
 def calibrate(
@@ -161,12 +182,13 @@ def calibrate(
     Parameters
     ----------
     tracker : Filter
-        With a built-in sensor that has anchors. The result adds to its `offsets` and `scale`.
+        With a sensor that has anchors. The result adds to its `offsets` and `scale`; a sensor of
+        your own gets those by being wrapped in `Calibrated`.
     prior, readings, times, start, controls
         As in `Filter.run`.
     """
-    sensor, slow = _with_anchors(tracker.sensor), 0.0
-    build, trial = functools.partial(_corrected, sensor), attrs.evolve(tracker, slow_errors=())
+    sensor, slow = _with_constants(tracker.sensor), 0.0
+    build, trial = functools.partial(corrected, sensor), attrs.evolve(tracker, slow_errors=())
     for _ in range(PASSES):
         path = trial.run(prior, readings, times=times, start=start, controls=controls)
         priors, reach = Calibration.priors(sensor, slow), Calibration.reach(sensor)

@@ -1,6 +1,7 @@
 """Scoring a track: its error, the honesty of its covariance, and its outlier flags."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -10,7 +11,7 @@ from ssm.core.algebra.space import difference
 from ssm.core.sensor import SensorModel
 from ssm.core.support.checks import Array, as_indices, as_number, finite
 from ssm.core.support.values import Value, contents
-from ssm.core.track import Track
+from ssm.core.track import Track, common_offsets
 
 _SINGULAR = 1e-12
 """An eigenvalue of a correlation matrix below this is rounding."""
@@ -143,9 +144,13 @@ def nis(track: Track, sensor: SensorModel) -> Consistency:
     """Return the normalised innovation squared, which needs no truth.
 
     A step has a degree of freedom for each channel with any weight, and one fewer if the sensor
-    has a `common_offset`. Outliers that keep a little weight make the χ² law approximate.
+    has a `common_offset`. A track of `Measurement`s knows that of each row's own sensor. Outliers
+    that keep a little weight make the χ² law approximate.
     """
-    degrees = (track.weights > 0).sum(axis=1) - bool(getattr(sensor, "common_offset", False))
+    offsets: Any = common_offsets(track)
+    if offsets is None:
+        offsets = bool(getattr(sensor, "common_offset", False))
+    degrees = (track.weights > 0).sum(axis=1) - offsets
     return Consistency(track.nis, degrees.clip(0))
 
 

@@ -1,6 +1,7 @@
 """Drawing runs of a scenario."""
 
 import copy
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any, overload
 
@@ -28,6 +29,7 @@ from ssm.core.support.checks import Array, check_count, frozen
 from ssm.core.support.values import Value, contents, trusted
 from ssm.core.track import Track
 from ssm.filters import Filter
+from ssm.study._diffusion import continuous_parts
 from ssm.study._outliers import Outliers
 from ssm.study._scenario import Scenario
 
@@ -150,7 +152,8 @@ def _draw(scenario: Scenario, seed: int, runs: Sequence[int]) -> list[Simulation
     angles, root = reading_angles(sensor, channels, state_angles), matrix_root(initial.cov)
     state_rotations = declared_rotations(scenario.dynamics, size)
     rotations = reading_rotations(sensor, channels, state_rotations)
-    rngs = [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[i])) for i in runs]
+    seeds = [np.random.SeedSequence(seed, spawn_key=[i]) for i in runs]
+    rngs = list(map(np.random.default_rng, seeds))
     means = [
         summed(initial.mean, root @ rng.standard_normal(size), state_rotations) for rng in rngs
     ]
@@ -164,7 +167,7 @@ def _draw(scenario: Scenario, seed: int, runs: Sequence[int]) -> list[Simulation
         modes = _switch(switching, scenario._intervals(), draws)
         modes.flags.writeable = False
     simulations: list[Simulation] = []
-    paths = _move(scenario, shocks, slips, modes, state_angles)
+    paths = _move(scenario, shocks, slips, modes, state_angles, seeds)
     noises = [
         noise_of(sensor, "covariance", channels, 0.0, scenario._inputs(step))
         for step in range(steps if wanted(sensor, "covariance") else 0)
@@ -200,10 +203,18 @@ def _switch(switching: Switching, intervals: Array, draws: Array) -> NDArray[np.
 
 
 def _move(
-    scenario: Scenario, shocks: Array, slips: Array | None, modes: Any, angles: Sequence[int]
+    scenario: Scenario,
+    shocks: Array,
+    slips: Array | None,
+    modes: Any,
+    angles: Sequence[int],
+    seeds: list[np.random.SeedSequence],
 ) -> Array:
     """Turn unit normals, (B, T, n), into states. The runs in a mode share each call of it."""
     movers = [_Mover(mode, shocks.shape[2]) for mode in modes_of(scenario.dynamics)]
+    rngs = np.full(len(seeds), None)
+    if any(mover.diffusions for mover in movers):  # Their draws are not counted beforehand.
+        rngs[:] = [np.random.default_rng(seed.spawn(1)[0]) for seed in seeds]
     paths, states = np.empty_like(shocks), np.tile(scenario.initial.mean, (len(shocks), 1))
     for step, dt in enumerate(scenario._intervals().tolist()):
         if dt:
@@ -212,7 +223,8 @@ def _move(
             for mode in [0] if modes is None else np.unique(modes[:, step]):
                 own = slice(None) if modes is None else modes[:, step] == mode
                 slip = None if slips is None else slips[own, step]
-                states[own] = movers[mode].move(states[own], shocks[own, step], slip, dt, given)
+                draws = shocks[own, step], slip, rngs[own]
+                states[own] = movers[mode].move(states[own], *draws, dt, given)
         paths[:, step] = normalized(states, angles)
     return paths
 
@@ -223,8 +235,11 @@ class _Mover:
         self._varies = wanted(dynamics, "process_noise")
         self._rotations = declared_rotations(dynamics, size)
         self._roots: dict[float, Array] = {}
+        self.diffusions = list(continuous_parts(dynamics, size))
 
-    def move(self, states: Array, shocks: Array, slips: Any, dt: float, given: Inputs) -> Array:
+    def move(
+        self, states: Array, shocks: Array, slips: Any, rngs: Any, dt: float, given: Inputs
+    ) -> Array:
         """Only `slips`, the unit normals of a noisy control, take a call for each run."""
         dynamics, size, roots, varies = self._dynamics, self._size, self._roots, self._varies
         if varies or dt not in roots:
@@ -234,20 +249,32 @@ class _Mover:
         # Not a matrix product, whose rounding depends on how many runs there are.
         noise = (shocks[:, None] * roots[dt]).sum(axis=2)
         if slips is None or not self._slips or given.control is None:
-            states = values_of(dynamics, "propagate", states, size, dt, given)
+            true = [given] * len(states)
+            moved = values_of(dynamics, "propagate", states, size, dt, given)
         else:
-            pairs = zip(states, slips, strict=True)
-            states = np.array([_slip(dynamics, *pair, dt, given) for pair in pairs])
-        return summed(states, noise, self._rotations)
+            true = [
+                _slipped(dynamics, *pair, dt, given) for pair in zip(states, slips, strict=True)
+            ]
+            moved = np.vstack(
+                [
+                    values_of(dynamics, "propagate", state[None], size, dt, own).copy()
+                    for state, own in zip(states, true, strict=True)
+                ]
+            )
+        ends = summed(moved, noise, self._rotations)
+        for part, run in itertools.product(self.diffusions, range(len(states))):
+            start, root = states[run, part.block], roots[dt][run, part.block, part.block]
+            if not part.is_gaussian(start, moved[run, part.block], root, dt, true[run]):
+                ends[run, part.block] = part.draw(start, dt, true[run], rngs[run])
+        return ends
 
 
-def _slip(dynamics: Any, state: Array, slip: Array, dt: float, given: Inputs) -> Array:
-    """Move one state under the true control: that which the filter is told, plus its noise."""
+def _slipped(dynamics: Any, state: Array, slip: Array, dt: float, given: Inputs) -> Inputs:
+    """Return the true control: that which the filter is told, plus its noise."""
     owner, first, size = control_noise_owner(dynamics, len(state))
     own = given._replace(state=state[first : first + size])
     error = matrix_root(noise_of(owner, "control_noise", len(slip), dt, own)) @ slip
-    true = given._replace(control=error + np.asarray(given.control))
-    return np.array(values_of(dynamics, "propagate", state[None], len(state), dt, true)[0])
+    return given._replace(control=error + np.asarray(given.control))
 
 
 def _measure(scenario: Scenario, paths: Array, channels: int) -> Array:

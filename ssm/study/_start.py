@@ -13,9 +13,10 @@ from ssm.core.errors import FilterError
 from ssm.core.gaussian import Gaussian
 from ssm.core.slow import loadings
 from ssm.core.sparse import SparseReadings, as_sparse
-from ssm.core.spec.sensor import nominal_covariance
+from ssm.core.spec.sensor import anchors_of, nominal_covariance
 from ssm.filters import Filter
 from ssm.sensors import AmbiguousFixError, fixes
+from ssm.study._calibrate import corrected
 
 SHARES = (1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2)
 """How far into the record each later candidate is fixed."""
@@ -44,7 +45,7 @@ def find_start(
     Parameters
     ----------
     tracker : Filter
-        With a built-in sensor that has anchors.
+        With a sensor that has anchors.
     into : Gaussian
         What is known without a fix, as in `first_fix`. It gives the velocity, for one.
     readings, times
@@ -59,9 +60,9 @@ def find_start(
     """
     sensor: Any = tracker.sensor
     readings = as_sparse(readings, len(nominal_covariance(sensor)))
-    if tracker.slow_errors and hasattr(sensor, "anchors"):  # They are noise to a single fix.
-        slow = sum((loadings(e, len(sensor.anchors)) ** 2).sum(axis=0) for e in tracker.slow_errors)
-        sensor = attrs.evolve(sensor, variance=sensor.variance + np.asarray(slow)[:-1])
+    if tracker.slow_errors and (anchors := anchors_of(sensor)):  # They are noise to a single fix.
+        slow = sum((loadings(e, len(anchors.points)) ** 2).sum(axis=0) for e in tracker.slow_errors)
+        sensor = corrected(sensor, variance=np.asarray(slow)[:-1])
     candidates = _candidates(sensor, readings, near, into)
     plain = attrs.evolve(tracker, slow_errors=())
     if (first := next(candidates, None)) is None:
@@ -101,8 +102,8 @@ def _candidates(
 def _scaled(fix: Gaussian, factor: float, into: Gaussian, sensor: Any) -> Gaussian:
     """A clock has moved on by the time of a later fix, so it keeps the doubt that `into` has."""
     fixed = np.flatnonzero((fix.cov != into.cov).any(axis=0) & (fix.mean != into.mean))
-    dims = sensor.anchors.shape[1] - (sensor.height is not None)
-    clock = np.setdiff1d(fixed, sensor.position or range(0, 2 * dims, 2))
+    anchors = anchors_of(sensor)
+    clock = np.setdiff1d(fixed, anchors.position if anchors else ())
     cov = fix.cov.copy()
     cov[np.ix_(fixed, fixed)] *= factor
     cov[clock, clock] += into.cov[clock, clock]

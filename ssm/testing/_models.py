@@ -13,6 +13,7 @@ from ssm.core.algebra.space import summed
 from ssm.core.binding.inputs import Inputs, is_solved
 from ssm.core.binding.methods import check_declarations, noise_of, wanted
 from ssm.core.dynamics import DynamicsModel
+from ssm.core.flow.stepping import TOLERANCE
 from ssm.core.gaussian import Gaussian, matrix_root
 from ssm.core.modes import switching_of
 from ssm.core.sensor import SensorModel
@@ -35,6 +36,7 @@ from ssm.core.spec.sensor import (
     reading_rotations,
 )
 from ssm.core.support.checks import Array, as_indices, as_number, as_vector, check_count
+from ssm.core.support.keywords import keyword
 from ssm.testing._angles import check_jumps, check_period, check_seams
 from ssm.testing._contract import ROUNDING, as_failures, call_twice, for_all
 from ssm.testing._function import Subject, check_covariance, check_no_history, copy_of
@@ -93,7 +95,8 @@ def check_dynamics(
         raise ValueError(f"dt must be positive, not {dt}")
     _check_tolerance(tolerance)
     if is_solved(dynamics, "propagate"):
-        tolerance = max(tolerance, _SOLVER)
+        slack = max((keyword(dynamics, "tolerance") or TOLERANCE) / TOLERANCE, 1.0)
+        tolerance = max(tolerance, min(slack * _SOLVER, 0.5))
     dynamics = dynamics if control is None else ready_for_control(dynamics)
     given, unused = _inputs(time, control, None), copy_of(dynamics)
     if control is None and has_control_noise(dynamics):

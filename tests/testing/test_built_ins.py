@@ -21,7 +21,7 @@ FIND = settings(max_examples=500, phases=[Phase.generate], database=None)
 def test_no_built_in_is_left_out():
     listed = {type(part).__name__ for part in (*MODELS, *SENSORS, *INTEGRATORS, *UPDATES)}
     others = {"Filter", "Stream", "SigmaPoints", "AmbiguousFixError", "first_fix", "zigzag"}
-    others |= {"Mistake", "check_survey", "fixes", "residuals"}
+    others |= {"Mistake", "check_survey", "fixes", "residuals", "Calibrated"}
     assert {*models.__all__, *sensors.__all__, *filters.__all__} - listed == others
 
 

@@ -110,11 +110,10 @@ def _report(blend: Blend, decisions: Decisions) -> None:
             decisions.outliers[j] += (
                 blend.sources.touches[i, j] * chance * (1.0 - decisions.outliers[j])
             )
-        if faults.cols:  # An update in Python that borrows this one has none.
-            faults[at], faults[at + 1] = 1 + source, blend.sites.means[i]
-            faults[at + 2] = blend.sites.variances[i]
-            if source < declared:
-                faults[source] = chance
+        faults[at], faults[at + 1] = 1 + source, blend.sites.means[i]
+        faults[at + 2] = blend.sites.variances[i]
+        if source < declared:
+            faults[source] = chance
     decisions.explained = 5.0 * vague < heard
 
 
@@ -136,7 +135,7 @@ def _condition(blend: Blend, step: UpdateStep) -> None:
     _apply_sites(blend, step.observation, step.decisions)
     call(blend.condition, step)
     copy(blend.residual, step.observation.joint.residual)
-    score(blend.gain, step.posterior)
+    score(blend.gain, step)
 
 
 @Entry

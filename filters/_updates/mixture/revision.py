@@ -43,7 +43,7 @@ def _discount_faults(revision: Revision, observation: Observation, decisions: De
 def replay(revision: Revision, step: UpdateStep) -> None:
     _discount_faults(revision, step.observation, step.decisions)
     call(revision.mixture.condition, step)
-    score(revision.mixture.gain, step.posterior)
+    score(revision.mixture.gain, step)
 
 
 @Entry

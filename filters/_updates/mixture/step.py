@@ -252,9 +252,8 @@ def _report(mixture: Mixture, decisions: Decisions) -> None:
         faults.chances[j] = min(faults.chances[j], 1.0)
         blame += faults.chances[j]
         declared += faults.sources[j] < mixture.declared
-        if decisions.faults.cols:
-            decisions.faults[faults.sources[j]] = faults.chances[j]
-            decisions.faults[faults.sources[j] + mixture.all_effects.cols] = faults.squares[j]
+        decisions.faults[faults.sources[j]] = faults.chances[j]
+        decisions.faults[faults.sources[j] + mixture.all_effects.cols] = faults.squares[j]
     for i in range(decisions.outliers.cols):
         chance = 0.0
         for h in range(beam.count):

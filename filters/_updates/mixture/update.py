@@ -30,7 +30,7 @@ def _check_noise(update: Any, field: Any, noise: Any) -> None:
 
 
 @attrs.frozen(slots=False, kw_only=True)
-class MixtureUpdate(BuiltInUpdate):
+class MixtureUpdate(BuiltInUpdate, marginal=True, hindsight=True):
     """Averages over which of the sensor's fault sources are lying, and learns how they lie.
 
     The reading is y = h(x) + r + D o, with D from `SensorModel.fault_sources`. The covariance

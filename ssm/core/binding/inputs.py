@@ -21,12 +21,12 @@ class Inputs(NamedTuple):
 
 
 NO_INPUTS = Inputs()
-NOISES = ("process_noise", "control_noise", "covariance")
+NOISES = ("process_noise", "control_noise", "noise_density", "covariance")
 """The methods that return a covariance, and take no rows of states."""
 _FORMS = {
     "propagate": (2, ("control", "time")),
     "derivative": (1, ("control", "time")),
-    "noise_density": (0, ()),
+    "noise_density": (0, ("state", "control", "time")),
     "process_noise": (1, ("state", "control", "time")),
     "control_noise": (1, ("state", "control", "time")),
     "measure": (1, ("control", "time", "context")),
@@ -77,8 +77,11 @@ def is_solved(model: Any, method: str) -> bool:
 def declaration(model: Any, method: str) -> Declaration:
     bound = getattr(model, method)
     if is_solved(model, method):
-        own, more = declaration(model, "derivative"), ("state",) * (method != "propagate")
-        return Declaration(_FORMS[method][0], more + own.names, own.optional, own.usual)
+        own = declaration(model, "derivative")
+        more = ("state", *declaration(model, "noise_density").names) * (method != "propagate")
+        names = tuple(dict.fromkeys(more + own.names))
+        optional = own.optional + ("control",) * ("control" not in own.names)
+        return Declaration(_FORMS[method][0], names, optional, own.usual)
     if type(bound) is MethodType and type(bound.__func__) is FunctionType:
         return declaration_of(bound.__func__, _role(model, method))
     return _read(bound, _role(model, method), 0)

@@ -103,7 +103,7 @@ def bind(model: Any, method: str, evaluation: Evaluation, *, plain: bool = False
     if is_solved(model, method):
         solver: Hook = getattr(model, method)._solver(model, method, evaluation)
         return solver
-    in_python = _python_call(model, method, evaluation)
+    in_python = python_call(model, method, evaluation)
     compiler = None if plain else getattr(getattr(model, method), "_compiler", None)
     return compiler(model, method, evaluation, in_python) if compiler else python_hook(in_python)
 
@@ -182,7 +182,7 @@ def _known_covariance(data: bytes, shape: tuple[int, ...], name: str) -> Array:
     return as_covariance(np.frombuffer(data).reshape(shape), name)
 
 
-def _python_call(model: Any, method: str, evaluation: Evaluation) -> Callable[[], None]:
+def python_call(model: Any, method: str, evaluation: Evaluation) -> Callable[[], None]:
     name = f"{type(model).__name__}.{method}"
     size, width = evaluation.states.array.shape[1], evaluation.values.array.shape[1]
     declared, repeatable = declaration(model, method), False

@@ -1,5 +1,6 @@
 """The hooks of `propagate` and `process_noise`, made from that of `derivative`."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,22 @@ from ssm.core.binding.methods import (
     Evaluation,
     bind,
     call_user,
-    covariance_from,
+    has_compiled,
     inputs_in,
     new_evaluation,
+    python_call,
     returned,
     set_inputs,
+    wanted,
 )
 from ssm.core.errors import ModelError
 from ssm.core.flow.motion import judge_states, move, new_travel
 from ssm.core.flow.noise import Gathering, gather, judge_noise, new_diffusion, noise_slope
-from ssm.core.flow.stepping import new_solver
+from ssm.core.flow.stepping import TOLERANCE, Settings, new_solver
 from ssm.core.native import Hook, python_hook
 from ssm.core.spec.parts import declared_rotations
 from ssm.core.support.checks import Array
+from ssm.core.support.keywords import keyword
 
 
 def _in_python(model: Any, job: Evaluation) -> Hook:
@@ -57,31 +61,45 @@ def _in_python(model: Any, job: Evaluation) -> Hook:
     return python_hook(run)
 
 
+def _density_hook(model: Any, job: Evaluation, plain: bool) -> Hook:
+    """As a derivative may, a density may fail at a state that the solver only tries."""
+    strict, shape = python_call(model, "noise_density", job), job.values.array.shape
+
+    def run() -> None:
+        try:
+            strict()
+        except ModelError:
+            if not job.dt:
+                raise
+            job.values.fill(np.full(shape, np.nan))
+
+    compiler = None if plain else getattr(model.noise_density, "_compiler", None)
+    return compiler(model, "noise_density", job, run) if compiler else python_hook(run)
+
+
 def bind_flow(model: Any, method: str, evaluation: Evaluation, plain: bool = False) -> Hook:
     """With `plain`, even a compiled derivative runs in Python."""
     rows, size = evaluation.states.array.shape
     space = new_space(size, rotations=declared_rotations(model, size))
     job = new_evaluation(rows if method == "propagate" else 2 * size + 1, size, size, evaluation)
-    compiled = hasattr(model.derivative, "_compiler") and not plain
+    compiled = has_compiled(model, "derivative") and not plain
     derivative = bind(model, "derivative", job) if compiled else _in_python(model, job)
-    forced = "time" in declaration(model, "derivative").names
+    settings = Settings(
+        forced="time" in wanted(model, "derivative", *["noise_density"] * (method != "propagate")),
+        slack=(keyword(model, "tolerance") or TOLERANCE) / TOLERANCE,
+        max_step=keyword(model, "max_step") or math.inf,
+    )
     if method == "propagate":
         judge = Hook.to(judge_states, new_travel(space))
-        return Hook.to(move, new_solver(derivative, job, judge, forced, space, all_states=True))
+        return Hook.to(move, new_solver(derivative, job, judge, settings, space, all_states=True))
     diffusion = new_diffusion(derivative, job, space)
-    density = diffusion.density
-
-    def prepare() -> None:
-        name = f"{type(model).__name__}.noise_density"
-        density.fill(returned(covariance_from(model, "noise_density"), (size, size), name))
-
+    diffusion.renew = _density_hook(model, diffusion.density, plain)
+    diffusion.varies = bool(wanted(model, "noise_density"))
     slope, judge = Hook.to(noise_slope, diffusion), Hook.to(judge_noise, diffusion)
     solver = new_solver(
-        slope, new_evaluation(size + 1, size, size), judge, forced, space, all_states=False
+        slope, new_evaluation(size + 1, size, size), judge, settings, space, all_states=False
     )
-    return Hook.to(
-        gather, Gathering(solver=solver, diffusion=diffusion, prepare=python_hook(prepare))
-    )
+    return Hook.to(gather, Gathering(solver=solver, diffusion=diffusion))
 
 
 def solved(model: Any, method: str, states: Array, dt: float, given: Inputs) -> Array:
@@ -92,9 +110,14 @@ def solved(model: Any, method: str, states: Array, dt: float, given: Inputs) -> 
     evaluation.states.fill(states)
     evaluation.dt = dt
     set_inputs(evaluation, given)
+    run_flow(hook, model, evaluation)
+    return evaluation.values.array.copy()
+
+
+def run_flow(hook: Hook, model: Any, evaluation: Evaluation) -> None:
+    """Run a solver's hook outside a filter, and name the model in any error."""
     try:
         hook.run(evaluation)
     except ModelError as error:
         message = str(error).replace("{dynamics}", type(model).__name__)
         raise ModelError(message) from error.__cause__
-    return evaluation.values.array.copy()

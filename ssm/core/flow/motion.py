@@ -3,10 +3,9 @@
 from ssm.core.algebra.linalg import copy
 from ssm.core.algebra.space import Space, start_of_rotation
 from ssm.core.binding.methods import Evaluation
-from ssm.core.flow.stepping import STEP_LIMIT, Attempt, Solver, integrate, tolerance
+from ssm.core.flow.stepping import STEP_LIMIT, TOLERANCE, Attempt, Solver, integrate, tolerance
 from ssm.core.native import Entry, Matrix, Struct, kernel
 
-_TOLERANCE = 1e-8
 _ROUNDING = 1e-15
 
 
@@ -43,7 +42,7 @@ def _excess(travel: Travel, attempt: Attempt, rows: int, j: int, fastest: float)
     if error == 0.0 or (travel.stalled and change < 100 * _ROUNDING * attempt.length * fastest):
         return 0.0  # In the second case its slope is what rounding left of terms that cancel.
     if start_of_rotation(travel.space, j) >= 0:
-        return error / (0.1 * tolerance(attempt, _TOLERANCE))  # Its unit is known: the radian.
+        return error / (0.1 * tolerance(attempt, TOLERANCE))  # Its unit is known: the radian.
     low, high = _ends(attempt.state, rows, j)
     size, way = max(-low, high), travel.high[j] - travel.low[j]
     if (
@@ -56,7 +55,7 @@ def _excess(travel: Travel, attempt: Attempt, rows: int, j: int, fastest: float)
     scale = min(size, reach)
     if high > low:
         scale = min(scale, max(100 * (high - low), 1e-3 * scale))
-    return error / (tolerance(attempt, _TOLERANCE) * scale + _ROUNDING * (size + way) + 1e-300)
+    return error / (tolerance(attempt, TOLERANCE) * scale + _ROUNDING * (size + way) + 1e-300)
 
 
 @kernel

@@ -7,7 +7,7 @@ import math
 
 from ssm.core.algebra.linalg import fill
 from ssm.core.algebra.space import Space, plus, start_of_rotation
-from ssm.core.binding.methods import Evaluation
+from ssm.core.binding.methods import Evaluation, new_evaluation
 from ssm.core.flow.motion import Travel, judge_rows, new_travel
 from ssm.core.flow.stepping import STAGES, Attempt, Solver, integrate, tolerance
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel
@@ -21,7 +21,11 @@ class Diffusion(Struct):
 
     derivative: Hook
     job: Evaluation
-    density: Matrix
+    density: Evaluation
+    renew: Hook
+    """Sets the `values` of the density: once, or at every point if it `varies`."""
+    varies: bool = False
+    has_density: bool = False
     jacobian: Matrix
     nudges: Matrix
     deviations: Matrix
@@ -35,7 +39,8 @@ def new_diffusion(derivative: Hook, job: Evaluation, space: Space) -> Diffusion:
     return Diffusion(
         derivative=derivative,
         job=job,
-        density=Matrix(size, size),
+        density=new_evaluation(size, size, size, job),
+        renew=Hook.nothing(),
         jacobian=Matrix(size, size),
         nudges=Matrix(1, size),
         deviations=Matrix(1, size),
@@ -66,7 +71,7 @@ def _foresee(diffusion: Diffusion) -> None:
     """σᵢ = max(√(densityᵢᵢ τ), τ |Jᵢₖ| σₖ / 3). Q, from 0, cannot be its own yardstick."""
     deviations, size, horizon = diffusion.deviations, diffusion.jacobian.rows, _horizon(diffusion)
     for i in range(size):
-        deviations[i] = math.sqrt(diffusion.density[i, i] * horizon)
+        deviations[i] = math.sqrt(diffusion.density.values[i, i] * horizon)
     for _ in range(size - 1):
         for i in range(size):
             for k in range(size):
@@ -109,6 +114,12 @@ def _differentiate(diffusion: Diffusion, rows: Matrix) -> None:
 def noise_slope(diffusion: Diffusion, job: Evaluation) -> None:
     rows, out, jacobian, size = job.states, job.values, diffusion.jacobian, job.states.cols
     diffusion.job.time, diffusion.job.dt = job.time, job.dt
+    if diffusion.varies or not diffusion.has_density:
+        diffusion.density.time, diffusion.density.dt = job.time, job.dt
+        for j in range(size):
+            diffusion.density.states[j] = rows[0, j]
+        call(diffusion.renew, diffusion.density)
+        diffusion.has_density = True
     _differentiate(diffusion, rows)
     if job.dt == 0.0:
         _foresee(diffusion)
@@ -116,7 +127,7 @@ def noise_slope(diffusion: Diffusion, job: Evaluation) -> None:
     for i in range(size):
         out[0, i] = diffusion.job.values[0, i]
         for j in range(i + 1):
-            total = diffusion.density[i, j]
+            total = diffusion.density.values[i, j]
             for k in range(size):
                 total += jacobian[i, k] * rows[k + 1, j] + jacobian[j, k] * rows[k + 1, i]
             out[i + 1, j] = out[j + 1, i] = total
@@ -142,12 +153,8 @@ def judge_noise(diffusion: Diffusion, attempt: Attempt) -> None:
 
 
 class Gathering(Struct):
-    """`prepare` fills in the density, on first use."""
-
     solver: Solver
     diffusion: Diffusion
-    prepare: Hook
-    prepared: bool = False
 
 
 @Entry
@@ -155,9 +162,6 @@ def gather(gathering: Gathering, job: Evaluation) -> None:
     """Q after dt, along the path from the job's state."""
     diffusion, rows = gathering.diffusion, gathering.solver.attempt.state
     size, diffusion.span = rows.cols, job.dt
-    if not gathering.prepared:
-        call(gathering.prepare, job)
-        gathering.prepared = True
     fill(rows, size + 1, size, 0.0)
     fill(diffusion.deviations, 1, size, 0.0)
     for j in range(size):

@@ -28,11 +28,23 @@ _TABLEAU = [
 _NODES = (0.0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
 STAGES = len(_NODES)
 STEP_LIMIT = 500_000
+TOLERANCE = 1e-8
 _BUDGET = 1e-4
 """For the sum of the error estimates. The result is of higher order than they are, and better."""
 _REVIEW = 2000
 """After each so many attempts, their pace must promise an end within the limit."""
 _IRRATIONAL = (math.sqrt(5) - 1) / 2
+_PROBES, _CAREFUL = 64, 256
+"""The times at which a forcing that seems idle is looked for; and the fewest substeps once it is
+known to come and go."""
+
+
+class Settings(Struct):
+    forced: bool
+    """Whether the slope depends on time."""
+    slack: float
+    """The model's tolerance, over the usual one."""
+    max_step: float
 
 
 class Attempt(Struct):
@@ -49,6 +61,7 @@ class Attempt(Struct):
     span: float = 0.0
     excess: float = 0.0
     first: bool = True
+    slack: float
 
 
 class Solver(Struct):
@@ -59,8 +72,8 @@ class Solver(Struct):
     judge: Hook
     attempt: Attempt
     tableau: Matrix
-    forced: bool
-    """Whether the slope depends on time."""
+    settings: Settings
+    start: Matrix
     space: Space
     all_states: bool
     """Whether all rows lie in the `space`, or only the first."""
@@ -70,7 +83,7 @@ class Solver(Struct):
 
 
 def new_solver(
-    slope: Hook, job: Evaluation, judge: Hook, forced: bool, space: Space, all_states: bool
+    slope: Hook, job: Evaluation, judge: Hook, settings: Settings, space: Space, all_states: bool
 ) -> Solver:
     rows, size = job.states.array.shape
     attempt = Attempt(
@@ -78,6 +91,7 @@ def new_solver(
         result=job.states,
         error=Matrix(rows, size),
         slopes=Matrix(STAGES, rows * size),
+        slack=settings.slack,
     )
     tableau = Matrix.of(np.array([row + [0] * (STAGES - len(row)) for row in _TABLEAU]))
     return Solver(
@@ -86,7 +100,8 @@ def new_solver(
         judge=judge,
         attempt=attempt,
         tableau=tableau,
-        forced=forced,
+        settings=settings,
+        start=Matrix(rows, size),
         space=space,
         all_states=all_states,
         offsets=Matrix(rows, size),
@@ -98,7 +113,7 @@ def new_solver(
 @kernel
 def tolerance(attempt: Attempt, most: float) -> float:
     """The relative error of one substep: at `most` this, and less where very many must add up."""
-    return min(most, _BUDGET * max(attempt.length / attempt.span, 1.0 / STEP_LIMIT))
+    return attempt.slack * min(most, _BUDGET * max(attempt.length / attempt.span, 1.0 / STEP_LIMIT))
 
 
 @kernel
@@ -172,28 +187,69 @@ def _try_step(solver: Solver, time: float) -> None:
 
 
 @kernel
-def integrate(solver: Solver, time: float, span: float) -> None:
-    """Solve y′ = slope(y, t) over `span`, from the attempt's `state` and into it."""
+def _begin(solver: Solver, time: float) -> None:
     attempt, job = solver.attempt, solver.job
-    attempt.span, attempt.first, job.time, job.dt = span, True, time, 0.0
-    copy(attempt.state, job.states)
+    attempt.first, job.time, job.dt = True, time, 0.0
+    copy(solver.start, attempt.state)
+    copy(solver.start, job.states)
     call(solver.slope, job)
     if not is_finite(job.values):
         raise ModelError("{dynamics}.derivative returned NaN or infinity")
     _keep_slope(job.values, attempt.slopes, 0)
+
+
+@kernel
+def _comes_and_goes(solver: Solver, time: float, span: float) -> bool:
+    """Whether the slope at the first state is the same at one other time, and yet not at all.
+
+    No error estimate tells of a pulse that falls between the stages of a substep.
+    """
+    job, slopes = solver.job, solver.attempt.slopes
+    for probe in range(1, _PROBES + 1):
+        job.time, job.dt, differs = time + span * (probe * _IRRATIONAL % 1.0), 1.0, False
+        call(solver.slope, job)
+        for i in range(job.values.rows):
+            for j in range(job.values.cols):
+                first = slopes[0, i * job.values.cols + j]
+                differs |= not abs(job.values[i, j] - first) <= 1e-12 * abs(first) + 1e-30
+        if differs:
+            return probe > 1
+    return False
+
+
+@kernel
+def integrate(solver: Solver, time: float, span: float) -> None:
+    """Solve y′ = slope(y, t) over `span`, from the attempt's `state` and into it.
+
+    Unless a largest substep is set, a forcing with edges keeps the substeps short.
+    """
+    attempt, job, longest = solver.attempt, solver.job, solver.settings.max_step
+    if span > 0.9 * STEP_LIMIT * longest:
+        raise ModelError("the max_step of {dynamics} makes this step over 450,000 substeps")
+    attempt.span, wary, most = span, solver.settings.forced and longest == math.inf, 10.0
+    copy(attempt.state, solver.start)
+    _begin(solver, time)
+    if wary and _comes_and_goes(solver, time, span):
+        wary, longest, most = False, span / _CAREFUL, 2.0
     # Over whole periods of a forcing, all stages of a step could meet it in the same phase.
-    length = span * (_IRRATIONAL if solver.forced else 1.0)
-    done, reviewed, attempts, growth = 0.0, 0.0, 0, 10.0
+    length = min(span * (_IRRATIONAL if solver.settings.forced else 1.0), longest)
+    done, reviewed, attempts, growth, widest = 0.0, 0.0, 0, most, 0.0
     while done < span:
         last = length >= span - done
         attempt.length = span - done if last else length
         _try_step(solver, time + done)
         if attempt.excess <= 1.0:
-            done = span if last else done + attempt.length
+            done, widest = span if last else done + attempt.length, max(widest, attempt.length)
             copy(attempt.result, attempt.state)
             _keep_slope(job.values, attempt.slopes, 0)
         length = attempt.length * min(max(0.9 * (attempt.excess + 1e-30) ** -0.2, 0.1), growth)
-        growth, attempts = 10.0 if attempt.excess <= 1.0 else 1.0, attempts + 1
+        if wary and attempt.excess > 1.0 and length < span / _CAREFUL:  # It has met an edge.
+            wary, longest, most = False, span / _CAREFUL, 2.0
+            if widest > longest:  # An earlier substep may have passed over another.
+                done, reviewed, length = 0.0, 0.0, longest
+                _begin(solver, time)
+        length = min(length, longest)
+        growth, attempts = most if attempt.excess <= 1.0 else 1.0, attempts + 1
         if done < span and (done + length == done or length < 1e-30 * span):
             raise ModelError(
                 "the solution of {dynamics}.derivative diverges within this step, or reaches "

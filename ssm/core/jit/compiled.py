@@ -28,10 +28,14 @@ _METHODS = (
     "derivative",
     "process_noise",
     "control_noise",
+    "noise_density",
     "measure",
     "jacobian",
     "covariance",
 )
+_FLOW = ("derivative", "noise_density")
+_ASKED_ONCE = ("covariance", "noise_density")
+"""Unless they declare something."""
 _DECLARATIONS = ("angles", "rotations", "names", "position", "common_offset")
 
 
@@ -66,9 +70,9 @@ def compiled(model: Model) -> Model:
     for name in _METHODS:
         if not inspect.isfunction(method := vars(model).get(name)):
             continue
-        if name == "derivative" and not hasattr(model, "noise_density"):
+        if name in _FLOW and not all(hasattr(model, each) for each in _FLOW):
             continue  # It is a helper of the model's own.
-        if name != "covariance" or declaration_of(method, name).names:  # Else it is asked once.
+        if name not in _ASKED_ONCE or declaration_of(method, name).names:
             vars(method)["_compiler"] = _bind_compiled
     return model
 
@@ -140,7 +144,8 @@ def inputs_of(model: Any) -> tuple[Any, ...] | None:
             for name, fixed in asked.items()
             if hasattr(model, name) and not declaration(model, name).names
         ]
-        answers += [np.array(model.noise_density())] if is_solved(model, "process_noise") else []
+        if is_solved(model, "process_noise") and not declaration(model, "noise_density").names:
+            answers.append(np.array(model.noise_density()))
         answers += [np.array(model.fault_sources())] if has_own_sources(model) else []
     except Exception:  # Building an engine afresh reports it properly.
         return None

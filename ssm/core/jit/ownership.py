@@ -6,11 +6,12 @@ from typing import Any
 from ssm.core.binding.methods import parts_of
 from ssm.core.jit.compiled import is_compiled
 from ssm.core.spec.parts import is_ours
+from ssm.core.spec.update import LikelihoodWitness
 
 
 def users_parts(component: Any) -> Iterator[Any]:
     """Yield the user's own objects in a component."""
-    if not is_ours(type(component)):
+    if not is_ours(type(component)) or isinstance(component, LikelihoodWitness):
         yield component
         return
     noise = getattr(component, "noise", None) if hasattr(component, "correct") else None

@@ -131,3 +131,10 @@ def _globals_in(code: CodeType) -> tuple[str, ...]:
     own = {step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"}
     inner = [_globals_in(item) for item in code.co_consts if inspect.iscode(item)]
     return tuple(sorted(own.union(*inner)))
+
+
+def mentions(model: Any, method: str, name: str) -> bool:
+    """Whether a method, or one of the model's that it may call, reads an attribute of this name."""
+    function = getattr(model, method).__func__
+    functions = [function, *methods_of(model, function).values()]
+    return any(name in _names_in(each.__code__) for each in functions)

@@ -2,7 +2,7 @@
 
 import ctypes
 import inspect
-from typing import Any, ClassVar, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import numpy as np
 from llvmlite import ir
@@ -95,6 +95,10 @@ class Struct:
             raise TypeError(f"{type(self).__name__} takes the fields {list(self.native.fields)}")
         for name, value in values.items():
             setattr(self, name, value)
+
+    def replaced(self, **changes: Any) -> Self:
+        """Return a struct with other values in some fields, which shares what the rest point at."""
+        return type(self)(**{name: getattr(self, name) for name in self.native.fields} | changes)
 
 
 register_model(_StructType)(WordPointerModel)

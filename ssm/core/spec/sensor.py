@@ -64,8 +64,8 @@ def sensor_spec(
             raise ValueError(
                 f"sensor has {sensor._channels} channels; the limit is {CHANNEL_LIMIT}"
             )
-    elif (anchors := anchors_of(sensor)) and not is_ours(declarer(sensor, "anchored") or object):
-        _check_position(name, anchors.position, declared(dynamics, "position", size), size)
+    else:
+        check_position(sensor, size, dynamics)
     covariance = np.eye(channel_count(sensor, size)) if varies else nominal_covariance(sensor)
     channels = len(covariance)
     structured = channels > FEW_CHANNELS and is_built_in(sensor, "covariance")
@@ -96,7 +96,20 @@ def check_sensor_methods(sensor: Any) -> None:
     check_declarations(sensor, "measure", "covariance", "jacobian")
 
 
-def _check_position(name: str, reads: tuple[int, ...], actual: tuple[int, ...], size: int) -> None:
+def has_constants(sensor: Any) -> bool:
+    """Whether it has a built-in sensor's anchors, and so the fields `offsets` and `scale`."""
+    return is_ours(declarer(sensor, "anchored") or object)
+
+
+def check_position(sensor: Any, size: int, dynamics: Any) -> None:
+    """For a user's sensor that has anchors."""
+    if has_constants(sensor) or not (anchors := anchors_of(sensor)):
+        return
+    name, reads, actual = (
+        type(sensor).__name__,
+        anchors.position,
+        declared(dynamics, "position", size),
+    )
     if max(reads) >= size or (actual and not set(reads) <= set(actual)):
         raise ValueError(
             f"{name} has its position in components {reads}, but "
@@ -128,7 +141,7 @@ def anchors_of(sensor: Any) -> Anchors | None:
     if not keyword(sensor, "anchored"):
         return None
     name = type(sensor).__name__
-    if is_ours(declarer(sensor, "anchored") or object):  # It has checked them itself.
+    if has_constants(sensor):  # It has checked them itself.
         found: Anchors = sensor._anchors
         return found
     if getattr(sensor, "anchors", None) is None:
@@ -251,3 +264,8 @@ def check_without_contexts(sensor: Any) -> None:
         found = declaration(owner, method)
         if "context" in found.names and "context" not in found.usual:
             warn(not_given(f"{type(owner).__name__}.{method}", "context"))
+
+
+def reading_length(sensor: Any) -> int:
+    """As `channel_count`, but without building the R of a built-in sensor."""
+    return int(sensor._channels) if is_built_in(sensor, "measure") else channel_count(sensor)

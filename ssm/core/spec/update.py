@@ -2,9 +2,10 @@
 
 from typing import Any, NamedTuple
 
-from ssm.core.binding.methods import has_compiled, is_built_in
+from ssm.core.binding.methods import call_user, has_compiled, is_built_in
 from ssm.core.spec.parts import own_keyword
 from ssm.core.support.checks import Array, is_invertible
+from ssm.core.update import Correction, Innovation, Likelihood, RobustUpdate
 
 
 class UpdateSpec(NamedTuple):
@@ -37,3 +38,17 @@ def check_noise(update: Any, covariance: Array, name: str) -> None:
             "channel some noise of its own (for a ring of TDOA pairs, channel_variance), "
             "or use StandardUpdate"
         )
+
+
+class LikelihoodWitness(RobustUpdate):
+    """Hands each call on to an update, and notes the `kinds` of likelihood that it gives."""
+
+    def __init__(self, update: Any) -> None:
+        self._update = update
+        self.kinds: set[Likelihood] = set()
+
+    def correct(self, innovation: Innovation) -> Correction:
+        result: Correction = call_user(self._update, "correct", innovation)
+        if isinstance(result, Correction):
+            self.kinds.add(innovation._kernels.likelihood_of(result))
+        return result
