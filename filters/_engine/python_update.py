@@ -341,8 +341,6 @@ class PythonUpdate:
     def built_in(self, update: Any, innovation: Innovation) -> Correction:
         """Run a built-in update's kernel, on the innovation's own residual and noise."""
         step, decisions, posterior = self.step, self.step.decisions, self.step.posterior
-        if self._spec.compiled:
-            raise ModelError(f"{self._label} calls a built-in update; remove @compiled")
         if (bound := _kept_for(update, self._bound)) is None:
             check_noise(update, self.context.covariance, "the sensor's covariance")
             bound = update._hook(self.context)
