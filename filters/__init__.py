@@ -11,7 +11,7 @@ from ._integrators.rules import (
     Unscented,
 )
 from ._stream import Stream
-from ._updates.em import EMORF, EMORF2
+from ._updates.emorf2 import EMORF, EMORF2
 from ._updates.mixture.update import MixtureUpdate
 from ._updates.reweighted import Huber, StudentT, WoLF
 from ._updates.selective import ASOR, SOR

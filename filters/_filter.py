@@ -25,18 +25,16 @@ from ssm.core.support.values import Value
 from ssm.core.track import Track
 from ssm.core.update import RobustUpdate
 
-from ._engine.batch import as_start, from_arrays, from_sparse
-from ._engine.dated import holds_measurements, timing_of
-from ._engine.extras import Extras
-from ._engine.many import Record, run_records
-from ._engine.pairing import check_models, filter_spec, for_controls
-from ._engine.pieces import pieces
-from ._engine.pool import Pool
-from ._engine.run import Run
 from ._fusion.record import process_measurements
-from ._integrators.binding import checked_rule
 from ._integrators.rules import Unscented
-from ._slow.binding import as_slow_errors, slow_effects
+from ._integrators.transforms import checked_rule
+from ._run.batch import Extras, as_start, from_arrays, from_sparse
+from ._run.dates import holds_measurements, timing_of
+from ._run.engine import Pool
+from ._run.many import Record, run_records
+from ._run.run import Run, pieces
+from ._run.spec import check_models, filter_spec, for_controls
+from ._step.consider import as_slow_errors, slow_effects
 from ._stream import Stream
 
 Readings = ArrayLike | SparseReadings | Sequence[Measurement]

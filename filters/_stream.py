@@ -12,25 +12,24 @@ from numpy.typing import ArrayLike
 from ssm.core.gaussian import Gaussian
 from ssm.core.measurement import Measurement
 from ssm.core.sensor import SensorModel
-from ssm.core.spec.dynamics import Doubts
+from ssm.core.spec.dynamics import DynamicsDiagnostics
 from ssm.core.support.checks import Array, as_array, as_number, as_vector, check_count, warn
 from ssm.core.support.dates import Duration, Time, as_dates, as_seconds, is_date
 from ssm.core.support.publishing import top_level
 from ssm.core.support.values import FORMAT, check_format
 from ssm.core.track import Step, Track
 
-from ._engine.dated import at_seconds
-from ._engine.engine import Belief
-from ._engine.expectation import expected_reading
-from ._engine.pairing import FilterSettings, for_controls
-from ._engine.results import Layout
-from ._engine.run import check_prior
-from ._fusion.calendar import Calendar
+from ._fusion.buffer import OutOfSequenceBuffer
+from ._fusion.clock import Calendar, Pace
 from ._fusion.lag import LagSmoother
 from ._fusion.order import Controls, entry_of
-from ._fusion.pace import Pace
-from ._fusion.roster import Roster
-from ._fusion.timeline import Timeline
+from ._fusion.registry import SensorRegistry
+from ._run.batch import check_prior
+from ._run.dates import at_seconds
+from ._run.engine import Belief
+from ._run.expectation import expected_reading
+from ._run.results import RowLayout
+from ._run.spec import FilterSettings, for_controls
 
 SENSOR_LIMIT = 128
 """How many sensors a stream remembers. Beyond it, the one unused for longest starts afresh."""
@@ -73,15 +72,17 @@ class Stream:
             self._calendar.keep(start, now)
         own.start_afresh()
         own.belief = Belief(now, prior.mean, prior.cov)
-        roster = Roster(tracker, own, SENSOR_LIMIT)
-        spec, controls, self._doubts = own.spec, None, Doubts(own.spec.dynamics)
+        registry = SensorRegistry(tracker, own, SENSOR_LIMIT)
+        spec, controls, self._diagnostics = own.spec, None, DynamicsDiagnostics(own.spec.dynamics)
         if spec.dynamics.takes_control or spec.sensor.sees_control:
-            controls = Controls(spec, self._doubts, None if start is None else now)
-        self._timeline = Timeline(tracker, roster, max(self._window, _SLACK * self._lag), controls)
+            controls = Controls(spec, self._diagnostics, None if start is None else now)
+        self._buffer = OutOfSequenceBuffer(
+            tracker, registry, max(self._window, _SLACK * self._lag), controls
+        )
         self._discrete = spec.dynamics.discrete
-        self._pace = Pace(now) if self._doubts.about_steps else None
+        self._pace = Pace(now) if self._diagnostics.about_steps else None
         self._smoother: LagSmoother | None = None
-        self._layout: Layout = own.layout
+        self._layout: RowLayout = own.layout
         self._shape, self._lock, self._warned = (own.channels,), threading.RLock(), False
 
     @property
@@ -92,13 +93,13 @@ class Stream:
 
     @property
     def _now(self) -> float:
-        return self._timeline.engine.estimate.time
+        return self._buffer.engine.estimate.time
 
     @property
     def state(self) -> Gaussian:
         """The current belief."""
         with self._lock:
-            return self._timeline.engine.belief.state
+            return self._buffer.engine.belief.state
 
     def step(
         self,
@@ -127,12 +128,12 @@ class Stream:
         if (
             bare
             and self._calendar.numeric
-            and not self._timeline.window
+            and not self._buffer.window
             and (finite or not is_date(time))
         ):
             seconds: Any = time if finite else as_number(time, "time")
             with self._lock:
-                row = self._timeline.append(seconds, values)
+                row = self._buffer.append(seconds, values)
                 if row is not None and self._pace and self._pace.note(seconds):
                     self._check_pace(self._pace)
             if row is not None:
@@ -155,8 +156,8 @@ class Stream:
                 )
             self._prepare_for(item.control, item.sensor)
             calendar = self._calendar
-            layout, row = self._timeline.take(entry_of(item, ranked))
-            calendar.keep(given, item.time, self._timeline.history)
+            layout, row = self._buffer.take(entry_of(item, ranked))
+            calendar.keep(given, item.time, self._buffer.history)
             if self._pace and self._pace.note(item.time):
                 self._check_pace(self._pace)
             step = layout.step(row)
@@ -166,7 +167,7 @@ class Stream:
 
     def _prepare_for(self, control: Any, sensor: Any = None) -> None:
         """The first control may show what a parameter named `time` is for; see `for_controls`."""
-        unexpected = control is not None and not self._timeline.controls
+        unexpected = control is not None and not self._buffer.controls
         if unexpected and for_controls(self._tracker, sensor) is not self._tracker:
             lock = self._lock
             self.__setstate__(self.__getstate__() | {"by_position": True})
@@ -174,13 +175,15 @@ class Stream:
 
     def _typical(self, control: Any = None) -> Array | None:
         """A control on which to try the dynamics."""
-        latest = self._timeline.latest_control
+        latest = self._buffer.latest_control
         return (latest and latest.control) if control is None else as_vector(control, "control")
 
     def _check_pace(self, pace: Pace) -> None:
         if not self._warned:
-            self._warned = self._doubts.check_steps(pace.shortest, pace.longest, self._typical())
-        if not (self._discrete or self._doubts.about_steps):
+            self._warned = self._diagnostics.check_steps(
+                pace.shortest, pace.longest, self._typical()
+            )
+        if not (self._discrete or self._diagnostics.about_steps):
             self._pace = None
 
     def forecast(
@@ -213,7 +216,9 @@ class Stream:
                 if steps and not sure:
                     _warn_of_count(count, "the stream's steps do not say how many fit")
                 elif steps or (far and not self._discrete):
-                    self._doubts.check_forecast(steps or 1, end - self._now, self._typical(control))
+                    self._diagnostics.check_forecast(
+                        steps or 1, end - self._now, self._typical(control)
+                    )
             return self._predicted(end, steps or 1, control)
 
     def expect(
@@ -234,11 +239,11 @@ class Stream:
             end = self._end(time, steps)
             far = steps is None and self._pace and self._pace.steps_in(end - self._now) != (1, True)
             if far and not self._discrete:
-                self._doubts.check_forecast(1, end - self._now, self._typical(control))
+                self._diagnostics.check_forecast(1, end - self._now, self._typical(control))
             elif far and self._count_matters(end, control):
                 _warn_of_count(1, "so would a reading at that time")
             last = {"sensor": sensor, "context": context}
-            with self._timeline.trying(self._ahead(end, steps or 1, control, **last)) as engine:
+            with self._buffer.trying(self._ahead(end, steps or 1, control, **last)) as engine:
                 return expected_reading(engine)
 
     def _end(self, time: Time | None, steps: int | None) -> float:
@@ -261,14 +266,14 @@ class Stream:
     def _ahead(
         self, end: float, steps: int, control: Any, sensor: Any = None, context: Any = None
     ) -> Iterator[Measurement]:
-        nothing: Array = np.full(self._timeline.roster.channels(sensor), np.nan)
+        nothing: Array = np.full(self._buffer.registry.channels(sensor), np.nan)
         last = Measurement(end, nothing, sensor, control=control, context=context)
         now = self._now
         yield from (at_seconds(last, now + (end - now) * k / steps) for k in range(1, steps))
         yield last
 
     def _predicted(self, end: float, steps: int, control: Any) -> Gaussian:
-        with self._timeline.trying(self._ahead(end, steps, control)) as engine:
+        with self._buffer.trying(self._ahead(end, steps, control)) as engine:
             return engine.belief.state
 
     def _count_matters(self, end: float, control: Any) -> bool:
@@ -291,7 +296,7 @@ class Stream:
             if not math.isnan(now):
                 self._calendar.start_at(self.time if time is None else time, now)
                 self._start = now
-            self._timeline.reset(Belief(now, state.mean, state.cov))
+            self._buffer.reset(Belief(now, state.mean, state.cov))
             if self._pace:
                 self._pace.last = now
 
@@ -307,7 +312,7 @@ class Stream:
             )
         with self._lock:
             oldest = self._now - _SLACK * self._lag
-            entries = [entry for entry in self._timeline.history if entry.time >= oldest]
+            entries = [entry for entry in self._buffer.history if entry.time >= oldest]
             # A smoother that fails is dropped, since its engines are in mid-run.
             smoother = self._smoother or LagSmoother(self._tracker, self._layout.size)
             self._smoother = None
@@ -322,7 +327,7 @@ class Stream:
             own["by_position"] = self._tracker is not self._given
             own |= {"lag": self._lag, "calendar": self._calendar.stored()}
             own["pace"] = self._pace and self._pace.stored()
-            return {"format": FORMAT} | own | self._timeline.saved()
+            return {"format": FORMAT} | own | self._buffer.saved()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state, Stream)
@@ -337,10 +342,10 @@ class Stream:
             self._calendar = Calendar(*state["calendar"])
         if state.get("pace"):
             self._pace = Pace(*state["pace"])
-        self._timeline.restore(state)
+        self._buffer.restore(state)
 
     def __repr__(self) -> str:
-        return f"<Stream at t={self.time} after {self._timeline.steps} readings>"
+        return f"<Stream at t={self.time} after {self._buffer.steps} readings>"
 
 
 def _warn_of_count(count: int, reason: str) -> None:

@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from ssm.core.binding.inputs import NO_INPUTS, Inputs
 from ssm.core.binding.methods import CONTROL_LIMIT, Evaluation, as_states, evaluate
+from ssm.core.binding.signature import NO_INPUTS, Inputs
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.gaussian import Gaussian
 from ssm.core.native import Hook

@@ -36,7 +36,7 @@ MOST_GROWTH = 10.0
 FORGETTING: Any = attrs.validators.optional(within(0, 1, ends="(]"))
 
 
-class _Chain(Struct):
+class _FaultChain(Struct):
     rate: float
     mean: float
     std: float
@@ -51,7 +51,7 @@ def _blend(total: float, count: float, start: float, weight: float) -> float:
 
 
 @Entry
-def _expect(chain: _Chain, faults: Faults) -> None:
+def _expect(chain: _FaultChain, faults: Faults) -> None:
     """pⱼ = rⱼ + ρ (the last pⱼ − rⱼ): a two-state chain of rate rⱼ and persistence ρ."""
     memory, learned = faults.memory, faults.learned
     rate = _blend(memory[FAULTS], memory[READINGS], chain.rate, RATE_WEIGHT)
@@ -72,7 +72,7 @@ def _expect(chain: _Chain, faults: Faults) -> None:
 
 
 @kernel
-def _learn_chain(chain: _Chain, faults: Faults, i: int) -> None:
+def _learn_chain(chain: _FaultChain, faults: Faults, i: int) -> None:
     """ρ is the regression of a source's state on its last one, both taken about its rate."""
     memory, j, rate = faults.next_memory, faults.sources[i], faults.rates[i]
     prior, chance, last = faults.prior_chances[i], faults.chances[i], faults.memory[LAST, j]
@@ -98,7 +98,7 @@ def _learn_size(faults: Faults, i: int) -> None:
 
 
 @Entry
-def _learn(chain: _Chain, faults: Faults) -> None:
+def _learn(chain: _FaultChain, faults: Faults) -> None:
     """Online EM: discount the sums, and add this reading's expected statistics."""
     for column in range(SQUARES + 1):
         faults.next_memory[column] *= chain.forgetting
@@ -166,7 +166,7 @@ class FaultNoise(Value, NoiseModel):
         # away any reading. It starts with less of the blame; a real fault in it is plain to see.
         reach = np.count_nonzero(sources, axis=0).clip(1)
         shares = np.append(np.minimum(np.median(reach) / reach, 1), [STRAY_SHARE] * strays)
-        chain = _Chain(
+        chain = _FaultChain(
             rate=self.fault_probability,
             mean=self.fault_mean,
             std=self.fault_std,

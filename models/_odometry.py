@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 
 from ssm.core.algebra.linalg import copy, fill
-from ssm.core.binding.inputs import Inputs
 from ssm.core.binding.methods import Evaluation
+from ssm.core.binding.signature import Inputs
 from ssm.core.errors import ModelError
 from ssm.core.gaussian import Gaussian
 from ssm.core.native import Entry, Hook, Matrix, Struct, kernel

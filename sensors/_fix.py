@@ -31,7 +31,7 @@ class AmbiguousFixError(ValueError):
         self.candidates: Array = np.asarray(candidates, dtype=np.float64)
 
 
-class _Fit(NamedTuple):
+class _Solution(NamedTuple):
     cost: float
     point: Array
     whitener: Array
@@ -128,7 +128,7 @@ def _pose(sensor: Any, reading: Any, near: Any) -> tuple[Problem, Array | None]:
     return problem, hint
 
 
-def _leave_out_faults(problem: Problem, starts: Array) -> _Fit:
+def _leave_out_faults(problem: Problem, starts: Array) -> _Solution:
     """Minimise χ² + FAULT_COST · (anchors left out), by a beam that omits one more each time."""
     whitener = problem.whitener()
     beam = _fit_all(problem, {frozenset(): (whitener, starts)})
@@ -148,7 +148,7 @@ def _leave_out_faults(problem: Problem, starts: Array) -> _Fit:
     return best
 
 
-def _suspects(problem: Problem, fit: _Fit) -> list[tuple[int, Array]]:
+def _suspects(problem: Problem, fit: _Solution) -> list[tuple[int, Array]]:
     """Return the sources that explain most of the misfit, each with the whitener that omits it."""
     effects = fit.whitener @ problem.sources
     lengths = np.linalg.norm(effects, axis=0)
@@ -161,11 +161,13 @@ def _suspects(problem: Problem, fit: _Fit) -> list[tuple[int, Array]]:
     ]
 
 
-def _fit_all(problem: Problem, trials: dict[frozenset[int], tuple[Array, Array]]) -> list[_Fit]:
+def _fit_all(
+    problem: Problem, trials: dict[frozenset[int], tuple[Array, Array]]
+) -> list[_Solution]:
     """Solve each trial from each of its starts, and sort the trials by their best."""
     whiteners, starts = (np.array(part) for part in zip(*trials.values(), strict=True))
     count = starts.shape[1]
     points, costs = problem.solve(starts.reshape(-1, problem.size), whiteners, 30)
     best = costs.reshape(-1, count).argmin(axis=1) + count * np.arange(len(trials))
-    fits = map(_Fit, costs[best], points[best], whiteners, trials)
+    fits = map(_Solution, costs[best], points[best], whiteners, trials)
     return sorted(fits, key=lambda fit: fit.cost)

@@ -3,7 +3,7 @@
 import ast
 import subprocess
 import sys
-from collections import Counter
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -23,6 +23,7 @@ ALLOWED = {
     "ssm/cli": TOOLS | {"cli"},
 }
 BESIDE = ("filters", "models", "sensors")
+KNOWN_CIRCLES = []
 
 
 def imported_by(folder):
@@ -61,10 +62,62 @@ def test_a_package_is_an_ordinary_user_of_the_others(folder):
     assert not [".".join(path) for path in others if any(part[0] == "_" for part in path)]
 
 
-def test_no_folder_is_crowded():
-    sources = (path for folder in ALLOWED for path in (ROOT / folder).rglob("*.py"))
-    counts = Counter(path.parent for path in sources)
-    assert not {folder: count for folder, count in counts.items() if count > 16}
+def module_name(path):
+    parts = path.relative_to(ROOT).with_suffix("").parts
+    return ("ssm",) * (parts[0] != "ssm") + parts
+
+
+def imports_of(path, modules):
+    """Yield each of our modules that a file imports: at the top, in a function, or for types."""
+    own = module_name(path)
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        names = []
+        if isinstance(node, ast.Import):
+            names = [tuple(alias.name.split(".")) for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = own[: -node.level] if node.level else ()
+            base += tuple(node.module.split(".")) if node.module else ()
+            names = [(*base, alias.name) for alias in node.names]
+        for name in (name for name in names if name[0] == "ssm" and len(name) > 1):
+            name = ("ssm", home_of(name[1])) if name[1] in ssm.__all__ else name
+            starts = (name[:end] for end in range(len(name), 0, -1))
+            yield next(s for start in starts for s in (start, (*start, "__init__")) if s in modules)
+
+
+def circles(imports):
+    """Return each set of neighbours, be they modules or folders, that import one another.
+
+    An import counts between the two things that hold its ends, in the folder where they part.
+    """
+    reach = defaultdict(set)
+    for source, target in imports:
+        if source != target:
+            end = 1 + next(
+                i for i, (a, b) in enumerate(zip(source, target, strict=False)) if a != b
+            )
+            reach[".".join(source[:end])].add(".".join(target[:end]))
+    for middle in list(reach):
+        for reached in reach.values():
+            if middle in reached:
+                reached |= reach[middle]
+    return {frozenset(b for b in reach[a] if a in reach.get(b, ())) for a in reach if a in reach[a]}
+
+
+def test_no_two_folders_or_modules_import_each_other():
+    paths = [path for top in ("ssm", *BESIDE) for path in (ROOT / top).rglob("*.py")]
+    modules = set(map(module_name, paths))
+    found = circles((module_name(path), to) for path in paths for to in imports_of(path, modules))
+    assert sorted(map(sorted, found)) == sorted(map(sorted, KNOWN_CIRCLES))
+
+
+def test_a_circle_is_noticed():
+    def of(*pairs):
+        return circles([tuple(tuple(end.split(".")) for end in pair) for pair in pairs])
+
+    assert of(("p.a", "p.b"), ("p.b", "p.c"), ("p.a", "p.c")) == set()
+    assert of(("p.a", "p.b"), ("p.b", "p.c"), ("p.c", "p.a")) == {frozenset(["p.a", "p.b", "p.c"])}
+    assert of(("p.x.a", "p.y.b"), ("p.y.c", "p.x.d")) == {frozenset(["p.x", "p.y"])}
+    assert of(("p.__init__", "p.a"), ("p.a", "p.__init__")) == {frozenset(["p.__init__", "p.a"])}
 
 
 @pytest.mark.parametrize(

@@ -12,36 +12,40 @@ from ssm.core.measurement import Measurement
 from ssm.core.support.values import trusted
 from ssm.core.track import Track
 
-from .._engine.batch import from_measurement
-from .._engine.engine import Engine
-from .._engine.pairing import FilterSettings
-from .._engine.run import Run
-from .order import Entry
-from .roster import Roster
-from .timeline import Timeline
+from .._run.batch import from_measurement
+from .._run.engine import Engine
+from .._run.run import Run
+from .._run.spec import FilterSettings
+from .buffer import OutOfSequenceBuffer
+from .order import Arrival
+from .registry import SensorRegistry
 
 
 class LagSmoother:
     """It has engines of its own, so that nothing it does can reach the stream."""
 
     def __init__(self, tracker: FilterSettings, size: int) -> None:
-        roster = Roster(tracker, Engine(tracker, tracker.sensor, size=size))
-        self._tracker, self._timeline = tracker, Timeline(tracker, roster, 0.0)
+        registry = SensorRegistry(tracker, Engine(tracker, tracker.sensor, size=size))
+        self._tracker, self._buffer = tracker, OutOfSequenceBuffer(tracker, registry, 0.0)
 
-    def smooth(self, entries: Sequence[Entry]) -> Track:
-        timeline, roster = self._timeline, self._timeline.roster
+    def smooth(self, entries: Sequence[Arrival]) -> Track:
+        buffer, registry = self._buffer, self._buffer.registry
         if not entries:
-            return timeline.own.layout.track(np.empty((0, timeline.own.layout.length)))
+            return buffer.own.layout.track(np.empty((0, buffer.own.layout.length)))
         items = [entry.item or Measurement(entry.time, entry.reading) for entry in entries]
-        posts = [roster.post(item.sensor) for item in items]
-        counts = Counter(posts)
-        roster.guests = {key: post for key, post in roster.guests.items() if post in counts}
-        for post in (post for post, count in counts.items() if count > 1):
-            roster.settle(post)
+        sensor_states = [registry.state_of(item.sensor) for item in items]
+        counts = Counter(sensor_states)
+        registry.guests = {key: known for key, known in registry.guests.items() if known in counts}
+        for known in (known for known, count in counts.items() if count > 1):
+            registry.settle(known)
         batches = [
-            (engine, from_measurement(self._tracker, post.sensor, engine.channels, item, control))
-            for post, engine, item, control in zip(
-                posts, map(roster.engine, posts), items, (e.control for e in entries), strict=True
+            (engine, from_measurement(self._tracker, known.sensor, engine.channels, item, control))
+            for known, engine, item, control in zip(
+                sensor_states,
+                map(registry.engine, sensor_states),
+                items,
+                (e.control for e in entries),
+                strict=True,
             )
         ]
         belief = entries[0].before[0]
@@ -50,18 +54,18 @@ class LagSmoother:
         with ExitStack() as earlier:
 
             def enter(index: int) -> None:
-                entry, post = entries[index], posts[index]
-                if entry.moment:
-                    earlier.enter_context(timeline.models_as_at(entry))
-                if edits := timeline.edits_for(post, roster.enter(post)):
-                    edits.catch_up(entry.moment)
+                entry, known = entries[index], sensor_states[index]
+                if entry.snapshot:
+                    earlier.enter_context(buffer.models_as_at(entry))
+                if edits := buffer.edits_for(known, registry.enter(known)):
+                    edits.catch_up(entry.snapshot)
 
             def leave(index: int) -> None:
-                roster.leave(posts[index])
+                registry.leave(sensor_states[index])
                 earlier.close()
 
             prior = trusted(Gaussian, mean=belief.mean, cov=belief.cov)
             run = Run(prior, start, batches, turns=(enter, leave), before=belief)
-            for post, entry in zip(posts[::-1], entries[::-1], strict=True):
-                roster.restore(post, *entry.before[1:])
+            for known, entry in zip(sensor_states[::-1], entries[::-1], strict=True):
+                registry.restore(known, *entry.before[1:])
             return run.smooth().track()

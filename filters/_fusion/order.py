@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssm.core.measurement import Measurement
-from ssm.core.spec.dynamics import Doubts
+from ssm.core.spec.dynamics import DynamicsDiagnostics
 from ssm.core.support.checks import Array, warn
 
-from .._engine.extras import ignore_control
-from .._engine.pairing import FilterSpec
+from .._run.batch import ignore_control
+from .._run.spec import FilterSpec
 
 TIES = 32
 """How many readings of one time are put in order. Any more are taken as they come."""
@@ -24,7 +24,7 @@ STALE = 5.0
 """A control stands in for the next one for so many of its own spans, before there is a warning."""
 
 
-class Entry(NamedTuple):
+class Arrival(NamedTuple):
     """A reading in its place. A stream's bare readings get their `item` only to be replayed."""
 
     time: float
@@ -37,7 +37,7 @@ class Entry(NamedTuple):
     """The time at which `control` was given."""
     before: Any = None
     """What it takes to undo the step, once it has been taken."""
-    moment: Any = None
+    snapshot: Any = None
     """The user's models as they were then."""
     log_likelihood: float = 0.0
     latest: Any = None
@@ -53,9 +53,9 @@ class Given(NamedTuple):
     former: Array | None
 
 
-def entry_of(item: Measurement, ranked: bool = True) -> Entry:
+def entry_of(item: Measurement, ranked: bool = True) -> Arrival:
     until = math.inf if item.control is None else item.time
-    return Entry(item.time, item.reading, item, ranked, item.control, until)
+    return Arrival(item.time, item.reading, item, ranked, item.control, until)
 
 
 def _numbers(value: Any, depth: int = 4) -> Iterator[float]:
@@ -72,7 +72,7 @@ def _numbers(value: Any, depth: int = 4) -> Iterator[float]:
             yield from _numbers(part, depth - 1)
 
 
-def _rank(entry: Entry, own: Any) -> tuple[Any, ...]:
+def _rank(entry: Arrival, own: Any) -> tuple[Any, ...]:
     """By sensor, the filter's own first; then by the channels present, and only then by value."""
     item = entry.item
     if item is None or not entry.ranked:
@@ -89,11 +89,11 @@ def _rank(entry: Entry, own: Any) -> tuple[Any, ...]:
     )
 
 
-def _is_empty(entry: Entry) -> bool:
+def _is_empty(entry: Arrival) -> bool:
     return bool(np.isnan(entry.reading).all())
 
 
-def place_of(entries: Sequence[Entry], entry: Entry, own: Any) -> int:
+def place_of(entries: Sequence[Arrival], entry: Arrival, own: Any) -> int:
     """Return where `entry` belongs.
 
     Under a nonlinear sensor or a robust update, the order of readings matters. So those of one
@@ -117,8 +117,8 @@ def place_of(entries: Sequence[Entry], entry: Entry, own: Any) -> int:
 
 
 def _covered(
-    entries: Sequence[Entry], place: int, entry: Entry, increments: bool
-) -> tuple[int, list[Entry]]:
+    entries: Sequence[Arrival], place: int, entry: Arrival, increments: bool
+) -> tuple[int, list[Arrival]]:
     """Return the first index that changes if `entry` goes to `place`, and all entries from there.
 
     A rate covers the whole time since the control before, whatever readings lie between. An
@@ -148,7 +148,7 @@ def _covered(
     ]
 
 
-def _conflict(entry: Entry) -> None:
+def _conflict(entry: Arrival) -> None:
     if entry.ranked:
         raise ValueError(
             f"control is given twice at t={entry.time:.15g}, with different values; "
@@ -160,21 +160,25 @@ def _conflict(entry: Entry) -> None:
 class Controls:
     """Works out which control acts on the way to each reading, by what the dynamics declare."""
 
-    def __init__(self, spec: FilterSpec, doubts: Doubts, start: float | None) -> None:
-        self.meaning, self._doubts, self._start = spec.dynamics.control, doubts, start
+    def __init__(
+        self, spec: FilterSpec, diagnostics: DynamicsDiagnostics, start: float | None
+    ) -> None:
+        self.meaning, self._diagnostics, self._start = spec.dynamics.control, diagnostics, start
         self.earlier: Given | None = None
         """The last control of the entries that a stream has forgotten."""
 
-    def latest(self, entries: Sequence[Entry], end: int) -> Given | None:
+    def latest(self, entries: Sequence[Arrival], end: int) -> Given | None:
         return entries[end - 1].latest if end else self.earlier
 
     def goes_on(self, latest: Given | None) -> bool:
         """Whether a reading without a control gets one from the past."""
         return latest is not None and (
-            self.meaning == "held" or self._doubts.needs_control(latest.control)
+            self.meaning == "held" or self._diagnostics.needs_control(latest.control)
         )
 
-    def place(self, entries: Sequence[Entry], place: int, entry: Entry) -> tuple[int, list[Entry]]:
+    def place(
+        self, entries: Sequence[Arrival], place: int, entry: Arrival
+    ) -> tuple[int, list[Arrival]]:
         """Return the first index that changes if `entry` goes to `place`, and all from there."""
         if self.meaning == "held":
             first, changed = place, [entry, *(entries[i] for i in range(place, len(entries)))]
@@ -182,10 +186,10 @@ class Controls:
             first, changed = _covered(entries, place, entry, self.meaning == "increment")
             shared = changed[0]
             if shared.time < shared.until < math.inf and shared.control is not None:
-                self._doubts.check_shared_control(shared.until - shared.time, shared.control)
+                self._diagnostics.check_shared_control(shared.until - shared.time, shared.control)
         return first, list(self._carried(self.latest(entries, first), changed))
 
-    def _carried(self, latest: Given | None, entries: list[Entry]) -> Iterator[Entry]:
+    def _carried(self, latest: Given | None, entries: list[Arrival]) -> Iterator[Arrival]:
         """Carry controls forward: a held one, and a stand-in where a step cannot do without.
 
         The stand-in for a rate is the last one, until the next comes. That for an increment is 0.
@@ -205,7 +209,7 @@ class Controls:
                 latest = Given(given, entry.time, span, latest.control if latest else None)
             yield entry._replace(control=control, latest=latest)
 
-    def check_stand_in(self, entry: Entry) -> None:
+    def check_stand_in(self, entry: Arrival) -> None:
         """Warn if the controls have stopped, and the last is still standing in."""
         latest = entry.latest
         waits = latest and entry.until == math.inf and entry.control is not None
@@ -218,9 +222,9 @@ class Controls:
 
 def in_order(
     items: Sequence[Measurement], own: Any, controls: Controls
-) -> tuple[list[Entry], list[int]]:
+) -> tuple[list[Arrival], list[int]]:
     """Return entries for `items`, which ascend in time, and which item each entry is."""
-    entries: list[Entry] = []
+    entries: list[Arrival] = []
     numbers: list[int] = []
     controlled = any(item.control is not None for item in items)
     for number, item in enumerate(items):

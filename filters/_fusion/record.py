@@ -11,14 +11,14 @@ from ssm.core.spec.sensor import check_without_controls
 from ssm.core.support.parallel import stop_if_abandoned
 from ssm.core.track import Track, mark_common_offsets
 
-from .._engine.batch import from_measurement
-from .._engine.engine import Belief, Engine, Progress
-from .._engine.pairing import FilterSettings
-from .._engine.results import joined
-from .._engine.run import Run, check_prior, start_of
-from .order import Controls, Entry, in_order
-from .roster import Roster
-from .timeline import Timeline
+from .._run.batch import check_prior, from_measurement
+from .._run.engine import Belief, Engine, Progress
+from .._run.results import joined
+from .._run.run import Run, start_of
+from .._run.spec import FilterSettings
+from .buffer import OutOfSequenceBuffer
+from .order import Arrival, Controls, in_order
+from .registry import SensorRegistry
 
 
 def process_measurements(
@@ -38,50 +38,51 @@ def process_measurements(
         for sensor in {type(sensor): sensor for sensor in used}.values():
             check_without_controls(sensor)
     items = sorted(items, key=lambda item: item.time)
-    entries, numbers = in_order(items, tracker.sensor, Controls(own.spec, own.doubts, start))
+    entries, numbers = in_order(items, tracker.sensor, Controls(own.spec, own.diagnostics, start))
     last = entries[-1].latest
     own.check_times(start, np.array([item.time for item in items]), last and last.control[None])
-    roster, listed = Roster(tracker, own), np.argsort(numbers).tolist()
+    registry, listed = SensorRegistry(tracker, own), np.argsort(numbers).tolist()
     if not smooth and numbers != sorted(numbers):
-        return _as_a_stream(tracker, roster, prior, start, [entries[i] for i in listed], progress)
-    posts = [roster.post(items[number].sensor) for number in numbers]
-    for post, count in Counter(posts).items():
+        return _as_a_stream(tracker, registry, prior, start, [entries[i] for i in listed], progress)
+    sensor_states = [registry.state_of(items[number].sensor) for number in numbers]
+    for known, count in Counter(sensor_states).items():
         if count > 1:
-            roster.settle(post)
+            registry.settle(known)
     batches = []
-    for post, entry, number in zip(posts, entries, numbers, strict=True):
-        engine = roster.engine(post)
+    for known, entry, number in zip(sensor_states, entries, numbers, strict=True):
+        engine = registry.engine(known)
         batch = from_measurement(
-            tracker, post.sensor, engine.channels, items[number], entry.control
+            tracker, known.sensor, engine.channels, items[number], entry.control
         )
         batches.append((engine, batch))
-    turns = (lambda index: roster.enter(posts[index]), lambda index: roster.leave(posts[index]))
+    turns = (
+        lambda index: registry.enter(sensor_states[index]),
+        lambda index: registry.leave(sensor_states[index]),
+    )
     run = Run(prior, start, batches, progress, turns)
     return (run.smooth() if smooth else run.filter()).track(listed)
 
 
 def _as_a_stream(
     tracker: FilterSettings,
-    roster: Roster,
+    registry: SensorRegistry,
     prior: Gaussian,
     start: float | None,
-    entries: list[Entry],
+    entries: list[Arrival],
     progress: Progress | None,
 ) -> Track:
     """Each row is to hold the estimate from the readings listed so far, which takes going back."""
-    timeline, tracks = Timeline(tracker, roster, 0.0), []
-    check_prior(prior, timeline.own.layout.size)
-    timeline.own.belief = Belief(
-        start_of(np.array([entries[0].time]), start), prior.mean, prior.cov
-    )
-    timeline.own.start_afresh()
+    buffer, tracks = OutOfSequenceBuffer(tracker, registry, 0.0), []
+    check_prior(prior, buffer.own.layout.size)
+    buffer.own.belief = Belief(start_of(np.array([entries[0].time]), start), prior.mean, prior.cov)
+    buffer.own.start_afresh()
     for entry in entries:
-        layout, row = timeline.take(entry)
+        layout, row = buffer.take(entry)
         tracks.append(layout.track(row[None]))
         stop_if_abandoned()
         if progress:
             progress(1)
     track = joined(tracks)
-    sensors = (roster.post(entry.item and entry.item.sensor).spec.sensor for entry in entries)
+    sensors = (registry.state_of(entry.item and entry.item.sensor).spec.sensor for entry in entries)
     mark_common_offsets(track, np.array([sensor.common_offset for sensor in sensors]))
     return track

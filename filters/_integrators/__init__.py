@@ -1,1 +1,1 @@
-"""The built-in integrators, and the kernels that apply any integrator to any model."""
+"""The built-in integrators, and joining any integrator to any model."""

@@ -14,7 +14,7 @@ from ssm.core.algebra.linalg import column_square, copy, fill, gram, scale
 from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel, python_hook
 from ssm.core.support.checks import warn
 
-from .transform import Points, Transform
+from .._gaussian.transform import Points, Transform
 
 FAR, NEAR = 5.5, 3.0
 """Squared radii: beyond the first a rule is checked, against the same at the second."""

@@ -13,12 +13,12 @@ from ssm.core.integrator import GaussianIntegrator, Moments, Quadrature
 from ssm.core.support.checks import POSITIVE, Array, as_array, counted, within
 from ssm.core.support.values import Value
 
-from .binding import POINT_LIMIT, moments_by_kernel
+from .transforms import POINT_LIMIT, moments_by_kernel
 
 
 class _BuiltInIntegrator(GaussianIntegrator):
     def _hook(self) -> None:
-        """Marks `moments` as the kernels' own; see `ssm.filters._integrators.binding`."""
+        """Marks `moments` as the kernels' own; see `new_transform`."""
 
     def moments(self, function: Callable[[Array], Array], gaussian: Gaussian) -> Moments:
         first = as_array(function(gaussian.mean[None].copy()), "the result of function")

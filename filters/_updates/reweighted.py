@@ -8,10 +8,11 @@ from ssm.core.algebra.linalg import cholesky, fill, gram, scale, weigh_rows, whi
 from ssm.core.native import Entry, Hook, Matrix, Struct, kernel
 from ssm.core.support.checks import POSITIVE
 
-from .._conditioning.observation import Observation
-from .._conditioning.scatter import Scatter, weighted_square
-from .._conditioning.step import Decisions
-from .base import BoundUpdate, BuiltInUpdate, UpdateContext
+from .._gaussian.context import UpdateContext
+from .._gaussian.decisions import Decisions
+from .._gaussian.observation import Observation
+from .._gaussian.scatter import Scatter, weighted_square
+from .base import BoundUpdate, BuiltInUpdate
 from .iteration import IteratedUpdate, Weigher, Weighing, iterate
 
 SMALLEST_WEIGHT = 1e-100

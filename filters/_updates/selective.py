@@ -12,11 +12,11 @@ from ssm.core.support.checks import POSITIVE, within
 from ssm.core.support.values import trusted
 from ssm.models import BinaryIndicatorNoise, GammaIndicatorNoise
 
-from .._conditioning.scatter import Scatter
-from .._conditioning.step import Decisions
-from .base import BoundUpdate, UpdateContext
-from .isolation import isolating
-from .iteration import LATENT_COST, IteratedUpdate, Weigher, Weighing
+from .._gaussian.context import UpdateContext
+from .._gaussian.decisions import Decisions
+from .._gaussian.scatter import Scatter
+from .base import BoundUpdate
+from .iteration import LATENT_COST, IteratedUpdate, Weigher, Weighing, isolating
 
 
 class _Selective(Struct):

@@ -9,9 +9,10 @@ from ssm.core.algebra.linalg import fill
 from ssm.core.native import Entry, Hook, Matrix, Struct, kernel
 from ssm.core.support.checks import Array, within
 
-from .._conditioning.kalman import Gain, condition_mean
-from .._conditioning.observation import Observation
-from .base import BoundUpdate, BuiltInUpdate, UpdateContext
+from .._gaussian.context import UpdateContext
+from .._gaussian.kalman import Gain, condition_mean
+from .._gaussian.observation import Observation
+from .base import BoundUpdate, BuiltInUpdate
 from .iteration import LATENT_COST, Weigher, Weighing, iterate
 
 

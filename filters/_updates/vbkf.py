@@ -11,16 +11,10 @@ from ssm.core.algebra.linalg import fill, scale
 from ssm.core.native import Entry, Hook, Matrix, Struct, kernel
 from ssm.core.support.checks import counted
 
-from .base import BoundUpdate, UpdateContext
+from .._gaussian.context import UpdateContext
+from .base import BoundUpdate
+from .conditionals import Tableaus, admit_all, conditional, new_tableaus, set_inlier, sweep
 from .iteration import LATENT_COST, IteratedUpdate, Weigher, Weighing
-from .tableau import (
-    Tableaus,
-    admit_all,
-    conditional,
-    new_tableaus,
-    set_inlier,
-    sweep,
-)
 
 INLIER_COUNT, OUTLIER_COUNT = 0.9, 0.1
 """e₀ and f₀, of the Beta prior on each channel's chance of being an inlier."""

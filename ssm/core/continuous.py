@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ssm.core.binding.inputs import Inputs
 from ssm.core.binding.methods import as_states, covariance_from, wanted
+from ssm.core.binding.signature import Inputs
 from ssm.core.dynamics import DynamicsModel
-from ssm.core.flow.binding import bind_flow, solved
+from ssm.core.flow.hooks import bind_flow, solved
 from ssm.core.spec.dynamics import check_control
 from ssm.core.spec.guesses import probed_size
 from ssm.core.support.checks import Array, as_number, as_vector, finite

@@ -62,7 +62,7 @@ def check_period(switching: Switching, times: Array) -> None:
             )
 
 
-class Chain(Struct):
+class ModeChain(Struct):
     """The job of `switching_hook`: from `dt` and `period` to the step's `transition`."""
 
     dt: float = 0.0
@@ -70,9 +70,9 @@ class Chain(Struct):
     transition: Matrix
 
 
-def new_chain(switching: Switching | None) -> Chain:
+def new_chain(switching: Switching | None) -> ModeChain:
     period, count = (switching.period, len(switching.modes)) if switching else (math.nan, 1)
-    return Chain(period=period, transition=Matrix.of(np.eye(count)))
+    return ModeChain(period=period, transition=Matrix.of(np.eye(count)))
 
 
 class _Powers(Struct):
@@ -115,7 +115,7 @@ def _apply(powers: _Powers, matrix: Matrix) -> None:
 
 
 @Entry
-def _switch(powers: _Powers, chain: Chain) -> None:
+def _switch(powers: _Powers, chain: ModeChain) -> None:
     """Π to the power x = dt / period, by the binary digits of x.
 
     What is left of x below the last root is interpolated between that root and I.

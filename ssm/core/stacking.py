@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from ssm.core.binding.affine import constant_hook
-from ssm.core.binding.inputs import NOISES
 from ssm.core.binding.methods import Evaluation, bind, is_built_in, new_evaluation, wanted
+from ssm.core.binding.signature import NOISES
 from ssm.core.native import Entry, Hook, Struct, call
 from ssm.core.spec.sensor import nominal_covariance
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ssm.core.algebra.space import summed
-from ssm.core.binding.inputs import NO_INPUTS, Inputs, is_solved
 from ssm.core.binding.methods import (
     bind,
     call_model,
@@ -17,8 +16,9 @@ from ssm.core.binding.methods import (
     set_inputs,
     wanted,
 )
+from ssm.core.binding.signature import NO_INPUTS, Inputs, is_solved
 from ssm.core.errors import ModelError
-from ssm.core.flow.binding import run_flow
+from ssm.core.flow.hooks import run_flow
 from ssm.core.gaussian import matrix_root
 from ssm.core.spec.dynamics import state_size
 from ssm.core.spec.parts import declared_rotations

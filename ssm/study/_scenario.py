@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ssm.core.binding.inputs import Inputs
+from ssm.core.binding.signature import Inputs
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.gaussian import Gaussian
 from ssm.core.noise import NoiseModel

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssm.core.algebra.space import normalized, summed
-from ssm.core.binding.inputs import NO_INPUTS, Inputs
 from ssm.core.binding.methods import check_declarations, noise_of, returned, values_of, wanted
+from ssm.core.binding.signature import NO_INPUTS, Inputs
 from ssm.core.errors import ModelError
 from ssm.core.gaussian import Gaussian, matrix_root
 from ssm.core.modes import Switching, modes_of, new_chain, switching_hook, switching_of

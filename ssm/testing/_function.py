@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ssm.core.algebra.space import difference, summed
-from ssm.core.binding.inputs import Inputs, arguments, declaration
 from ssm.core.binding.methods import (
     bind,
     is_built_in,
@@ -19,6 +18,7 @@ from ssm.core.binding.methods import (
     values_of,
     wanted,
 )
+from ssm.core.binding.signature import Inputs, arguments, declaration
 from ssm.core.support.checks import Array, as_covariance
 from ssm.testing._contract import (
     ROUNDING,

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.typing import ArrayLike
 
 from ssm.core.algebra.space import summed
-from ssm.core.binding.inputs import Inputs, is_solved
 from ssm.core.binding.methods import check_declarations, noise_of, wanted
+from ssm.core.binding.signature import Inputs, is_solved
 from ssm.core.dynamics import DynamicsModel
 from ssm.core.flow.stepping import TOLERANCE
 from ssm.core.gaussian import Gaussian, matrix_root

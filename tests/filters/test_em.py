@@ -10,7 +10,7 @@ from scipy import stats
 from ssm import Filter, Gaussian
 from ssm.core.native import Matrix
 from ssm.filters import EMORF, EMORF2
-from ssm.filters._engine.engine import Engine
+from ssm.filters._run.engine import Engine
 from ssm.models import BinaryIndicatorNoise, GammaIndicatorNoise, LinearDynamics
 from ssm.sensors import LinearSensor
 from tests.filters import literal

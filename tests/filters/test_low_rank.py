@@ -19,8 +19,8 @@ from ssm.filters import (
     StandardUpdate,
     Unscented,
 )
-from ssm.filters._engine.engine import Engine
-from ssm.filters._low_rank.finding import find_loadings
+from ssm.filters._low_rank.ranks import find_loadings
+from ssm.filters._run.engine import Engine
 from ssm.models import ConstantVelocity, FaultNoise, LinearDynamics
 from ssm.sensors import TDOA, TOA, Bearing, LinearSensor, Range, StackedSensor
 from tests.filters import literal

@@ -27,7 +27,7 @@ LASTING_WEIGHT, PASSING_WEIGHT = 20.0, 200.0
 MOST_PASSING = 0.9
 
 
-class Chain(Struct):
+class TermChain(Struct):
     """The prior `shares` of each source. Those of its `lasting` terms sum to 1 by themselves.
 
     Sources from `declared` on are stray channels, which have no past.
@@ -46,14 +46,14 @@ class Chain(Struct):
     """For each source in use, the chance that it has drawn anew since it was last read."""
 
 
-def new_chain(table: TermTable, strays: int, most: int) -> Chain:
+def new_chain(table: TermTable, strays: int, most: int) -> TermChain:
     """Allocate for `most` sources at a time."""
     shares, lasting = table.shares.copy(), table.lasting
     shares[:, :lasting] /= shares[:, :lasting].sum(axis=1, keepdims=True)
     usual = shares.mean(axis=0)
     weights = np.where(np.arange(len(usual)) < lasting, LASTING_WEIGHT, PASSING_WEIGHT)
     stray = np.r_[1.0, np.zeros(lasting - 1), usual[lasting:]]
-    return Chain(
+    return TermChain(
         shares=Matrix.of(np.vstack([shares, np.tile(stray, (strays, 1))])),
         starts=Matrix.of(np.pad(weights * usual, (0, TERM_LIMIT - len(usual))) + 1e-300),
         declared=len(shares),
@@ -72,7 +72,7 @@ def first_memory(table: TermTable) -> Array:
 
 
 @kernel
-def learned_shares(chain: Chain, memory: Matrix, source: int, out: Matrix, row: int) -> float:
+def learned_shares(chain: TermChain, memory: Matrix, source: int, out: Matrix, row: int) -> float:
     """πₗ ∝ its prior · (start + seen) / (start + expected). Returns the passing terms' sum."""
     lasting = others = splat(0.0)
     for j in range(0, chain.shares.cols, LANES):
@@ -90,7 +90,7 @@ def learned_shares(chain: Chain, memory: Matrix, source: int, out: Matrix, row: 
 
 @kernel
 def predict_terms(
-    chain: Chain, sources: Indices, time: float, memory: Matrix, priors: Matrix
+    chain: TermChain, sources: Indices, time: float, memory: Matrix, priors: Matrix
 ) -> None:
     """w ← f w + (1 − f) π with f = exp(−dt / lifetime). The passing terms take their share of it.
 
@@ -117,7 +117,7 @@ def _count(memory: Matrix, term: int, weight: float, seen: float, expected: floa
 
 
 @kernel
-def learn_terms(chain: Chain, sources: Indices, chances: Matrix, memory: Matrix) -> None:
+def learn_terms(chain: TermChain, sources: Indices, chances: Matrix, memory: Matrix) -> None:
     """Online EM. A passing term hides the lasting one, so w ← p + (Σ passing p) w.
 
     A lasting term counts by the chance of a renewal, since only then was it drawn from π.

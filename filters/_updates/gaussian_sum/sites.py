@@ -33,7 +33,7 @@ keeps this share of its terms' mean precision instead; and at least slope / z, o
 beyond zero, and make the other sources look wild."""
 
 
-class Sum(Struct):
+class TermMixture(Struct):
     """The terms, a row for each source, and their chances, a row for each source in use."""
 
     means: Matrix
@@ -64,7 +64,7 @@ def new_sites(most: int) -> Sites:
 
 
 @kernel
-def start_sites(terms: Sum, sources: Indices, lasting: int, sites: Sites) -> None:
+def start_sites(terms: TermMixture, sources: Indices, lasting: int, sites: Sites) -> None:
     """The moments of the lasting terms. The passing ones are rare, and would drown them."""
     for i in range(sources.cols):
         total, mean, square = 0.0, 0.0, 0.0
@@ -78,7 +78,7 @@ def start_sites(terms: Sum, sources: Indices, lasting: int, sites: Sites) -> Non
 
 
 @kernel
-def _weigh_terms(terms: Sum, source: int, i: int, z: float, s: float) -> float:
+def _weigh_terms(terms: TermMixture, source: int, i: int, z: float, s: float) -> float:
     """Set the chances to pₗ = wₗ N(z; μₗ, s + vₗ) √(2π) exp(−c). Returns c, the top exponent."""
     chances, count, top = terms.chances, terms.means.cols, splat(-math.inf)
     for j in range(0, count, LANES):
@@ -96,7 +96,7 @@ def _weigh_terms(terms: Sum, source: int, i: int, z: float, s: float) -> float:
 
 
 @kernel
-def _shape(terms: Sum, source: int, i: int, z: float) -> tuple[float, float]:
+def _shape(terms: TermMixture, source: int, i: int, z: float) -> tuple[float, float]:
     """The slope and curvature in z of −ln Σ pₗ, after `_weigh_terms`."""
     total = pulls = precisions = squares = splat(0.0)
     for j in range(0, terms.means.cols, LANES):
@@ -141,7 +141,7 @@ def _cavity(sites: Sites, i: int) -> tuple[float, float]:
 
 
 @kernel
-def _refit_site(terms: Sum, source: int, i: int, sites: Sites) -> None:
+def _refit_site(terms: TermMixture, source: int, i: int, sites: Sites) -> None:
     """The new site gives ln N(z; m, s + v) the slope and curvature that the sum has at z."""
     z, s = _cavity(sites, i)
     _weigh_terms(terms, source, i, z, s)
@@ -151,7 +151,7 @@ def _refit_site(terms: Sum, source: int, i: int, sites: Sites) -> None:
 
 
 @kernel
-def evidence(terms: Sum, sources: Indices, sites: Sites) -> float:
+def evidence(terms: TermMixture, sources: Indices, sites: Sites) -> float:
     """Σ ln (the sum's density at z ÷ the site's), under the final sites. It sets the chances."""
     chances, total = terms.chances, 0.0
     for i in range(sources.cols):
@@ -185,7 +185,7 @@ def _most_surprising(sites: Sites) -> int:
 
 
 @kernel
-def fit_sites(terms: Sum, sources: Indices, declared: int, sites: Sites) -> None:
+def fit_sites(terms: TermMixture, sources: Indices, declared: int, sites: Sites) -> None:
     """Refit every site, the worst first, so that a gross error leaves before it spoils the rest.
 
     A stray channel is blamed only if it is plainly the worst.

@@ -5,7 +5,7 @@ import numpy as np
 from ssm.core.native import Indices, Matrix, Struct, kernel
 from ssm.core.support.checks import Array
 
-from ..._conditioning.observation import Observation
+from ..._gaussian.observation import Observation
 
 
 class Sources(Struct):

@@ -1,5 +1,7 @@
 """One reading under a Gaussian sum: fit the sites, condition on them, and learn."""
 
+import numpy as np
+
 from ssm.core.algebra.linalg import (
     add,
     add_gram,
@@ -11,20 +13,26 @@ from ssm.core.algebra.linalg import (
     weigh_rows,
     whiten,
 )
+from ssm.core.binding.sources import NoiseParts, source_units
+from ssm.core.gaussian_sum import GaussianSumNoise, tabulate
 from ssm.core.native import LANES, Entry, Hook, Matrix, Struct, call, kernel, load, splat, sum_of
+from ssm.core.support.checks import Array
 
-from ..._conditioning.cavity import Cavity, take_out
-from ..._conditioning.kalman import Gain, score
-from ..._conditioning.observation import Observation
-from ..._conditioning.step import Decisions, UpdateStep
+from ..._gaussian.context import UpdateContext
+from ..._gaussian.decisions import Decisions, UpdateStep
+from ..._gaussian.kalman import Cavity, Gain, new_cavity, score, take_out
+from ..._gaussian.observation import Observation
+from ..base import BoundUpdate
 from .chain import (
-    Chain,
+    TermChain,
+    first_memory,
     learn_terms,
     learned_shares,
+    new_chain,
     predict_terms,
 )
-from .sites import Sites, Sum, evidence, fit_sites, start_sites
-from .sources import Sources, list_sources
+from .sites import Sites, TermMixture, evidence, fit_sites, new_sites, start_sites
+from .sources import Sources, list_sources, new_sources
 
 SITE_COLUMNS = 3
 """After the sources' fault probabilities, a row of results has each site: 1 + source, m and v."""
@@ -32,8 +40,8 @@ SITE_COLUMNS = 3
 
 class Blend(Struct):
     sources: Sources
-    chain: Chain
-    terms: Sum
+    chain: TermChain
+    terms: TermMixture
     faulty: Matrix
     vague: Matrix
     """Which terms are faults, and which of those may have either sign."""
@@ -185,3 +193,56 @@ def revisit(blend: Blend, step: UpdateStep) -> None:
         _decide(blend, observation, decisions, step.memory.next)
         _apply_sites(blend, observation, decisions)
         _report(blend, decisions)
+
+
+def bind_gaussian_sum(noise: GaussianSumNoise, context: UpdateContext) -> BoundUpdate:
+    declared, width = context.sources.shape[1], context.width
+    table = tabulate(noise, declared)
+    # A stray channel fails only in passing, and one channel alone is on no loop.
+    fails = width > 1 and table.shares[:, table.lasting :].any()
+    strays = context.strays if fails else context.strays[:0]
+    own = np.zeros(len(context.covariance))
+    own[strays] = 1.0
+    sources = new_sources(context.sources, own, width)
+    entries = sources.values.vector.copy()
+
+    def in_units(covariance: Array, parts: NoiseParts | None = None) -> None:
+        deviations = np.sqrt(np.diagonal(covariance)[strays])
+        units = np.concatenate([source_units(covariance, context.sources, parts), deviations])
+        sources.values.fill(entries * units[sources.columns.vector])
+
+    in_units(context.covariance, context.noise_parts)
+    most, count = len(sources.effects.array), table.shares.shape[1]
+    passing = np.arange(count) >= table.lasting
+
+    def with_strays(rows: np.ndarray) -> np.ndarray:
+        return np.vstack([rows, np.tile(rows.max(axis=0) * passing, (len(strays), 1))])
+
+    blend = Blend(
+        sources=sources,
+        chain=new_chain(table, len(strays), most),
+        terms=TermMixture(
+            means=Matrix.of(with_strays(table.means)),
+            variances=Matrix.of(with_strays(table.stds**2)),
+            priors=Matrix(most, count),
+            chances=Matrix(most, count),
+            precisions=Matrix(1, count),
+        ),
+        faulty=Matrix.of(with_strays(table.faulty)),
+        vague=Matrix.of(with_strays(table.faulty & (table.stds > np.abs(table.means)))),
+        sites=new_sites(most),
+        condition=context.condition,
+        gain=context.gain,
+        cavity=new_cavity(width),
+        residual=Matrix(1, width),
+        stretched=Matrix(most, width),
+        whitened=Matrix(width, most + 1),
+    )
+    return BoundUpdate(
+        Hook.to(blend_terms, blend),
+        lambda: (Hook.to(revisit, blend), Hook.to(replay, blend)),
+        {"fault_probability": float((table.shares * table.faulty).sum(axis=1).mean())},
+        first_memory(table),
+        fault_columns=declared + SITE_COLUMNS * most,
+        retune=in_units,
+    )

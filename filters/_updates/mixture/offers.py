@@ -4,10 +4,10 @@ from ssm.core.algebra.linalg import add_gram, multiply, subtract_product
 from ssm.core.algebra.space import plus, recentre
 from ssm.core.native import LANES, Entry, Hook, Matrix, Struct, kernel, load, store
 
-from ..._conditioning.kalman import condition_cov
-from ..._conditioning.step import UpdateStep
-from ..._hypotheses.sums import Sum, absorb, extend, put
-from .step import Mixture
+from ..._gaussian.decisions import UpdateStep
+from ..._gaussian.kalman import condition_cov
+from ..._gaussian.mixture import GaussianMixture, absorb, extend, put
+from .step import FaultMixture
 
 MOST_OFFERS = 16
 LIGHT = 1e-3
@@ -15,7 +15,7 @@ LIGHT = 1e-3
 
 
 class _Offering(Struct):
-    mixture: Mixture
+    mixture: FaultMixture
     step: UpdateStep
     widest: Matrix
     """P⁺ with every source faulty."""
@@ -25,12 +25,12 @@ class _Offering(Struct):
     shift: Matrix
     mean: Matrix
     cov: Matrix
-    one: Sum
+    one: GaussianMixture
 
 
-def bind_offers(correct: Hook, step: UpdateStep, one: Sum) -> Hook | None:
+def bind_offers(correct: Hook, step: UpdateStep, one: GaussianMixture) -> Hook | None:
     """Return a hook to call after `correct`, if that is the beam's. `one` is scratch."""
-    if not isinstance(mixture := correct.settings, Mixture):
+    if not isinstance(mixture := correct.settings, FaultMixture):
         return None
     size, (nodes, sources) = len(step.posterior.mean.vector), mixture.beam.updates.array.shape
     offering = _Offering(
@@ -82,7 +82,7 @@ def _condition_on(offering: _Offering, h: int) -> None:
 
 
 @Entry
-def _offer(offering: _Offering, out: Sum) -> None:
+def _offer(offering: _Offering, out: GaussianMixture) -> None:
     """Add posteriors whose weights sum to 1, and whose moments are those of the update's own."""
     beam, first, rest = offering.mixture.beam, out.count, -1
     _prepare(offering)

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from ssm.core.algebra.linalg import (
+    add,
+    add_gram,
     cholesky,
     copy,
     fill,
@@ -15,6 +17,7 @@ from ssm.core.algebra.linalg import (
     scale,
     subtract_product,
     transpose,
+    weigh_rows,
     whiten,
 )
 from ssm.core.algebra.space import plus
@@ -22,11 +25,11 @@ from ssm.core.binding.sources import MEAN, STD, Faults
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, call, kernel
 from ssm.core.support.checks import Array
 
-from ..._conditioning.joint import Joint
-from ..._conditioning.kalman import Gain
-from ..._conditioning.observation import Observation
-from ..._conditioning.step import Decisions, Posterior, UpdateStep, trust_all
-from ..base import UpdateContext
+from ..._gaussian.context import UpdateContext
+from ..._gaussian.decisions import Decisions, Posterior, UpdateStep, trust_all
+from ..._gaussian.joint import Joint
+from ..._gaussian.kalman import Cavity, Gain, score, take_out
+from ..._gaussian.observation import Observation
 from .beam import (
     Beam,
     add_uncertainty,
@@ -43,7 +46,7 @@ SLAB_ROUNDS = 4
 """At first such a fault leaks into the other sources' estimates, so it takes a few rounds."""
 
 
-class Mixture(Struct):
+class FaultMixture(Struct):
     all_effects: Matrix
     """D, with each column in its source's unit."""
     declared: int = 0
@@ -83,7 +86,7 @@ class Mixture(Struct):
 
 def new_mixture(
     effects: Array, hooks: tuple[Hook, Hook], hypotheses: int, context: UpdateContext
-) -> Mixture:
+) -> FaultMixture:
     """Allocate for the most sources that one reading can involve, and one spare to list them."""
     width, size = context.width, context.size
     sources = min(effects.shape[1], width * int(np.count_nonzero(effects, axis=1).max()) + 1)
@@ -98,7 +101,7 @@ def new_mixture(
         learned=context.step.decisions.learned,
         **each(1, "rates", "prior_chances", "chances", "means", "squares"),
     )
-    return Mixture(
+    return FaultMixture(
         all_effects=Matrix.of(effects),
         condition=context.condition,
         gain=context.gain,
@@ -120,7 +123,7 @@ def new_mixture(
 
 
 @kernel
-def list_sources(mixture: Mixture, observation: Observation) -> None:
+def list_sources(mixture: FaultMixture, observation: Observation) -> None:
     """Cut D down to the channels in use and the sources that reach them."""
     if mixture.version == observation.version:
         return
@@ -135,7 +138,7 @@ def list_sources(mixture: Mixture, observation: Observation) -> None:
 
 
 @kernel
-def _regress(mixture: Mixture, residual: Matrix) -> None:
+def _regress(mixture: FaultMixture, residual: Matrix) -> None:
     """[D e]ᵀ S₀⁻¹ [D e], with S₀ = U + R."""
     effects, count = mixture.effects, mixture.effects.cols
     for i in range(effects.rows):
@@ -147,7 +150,7 @@ def _regress(mixture: Mixture, residual: Matrix) -> None:
 
 
 @kernel
-def _all_faulty(mixture: Mixture) -> None:
+def _all_faulty(mixture: FaultMixture) -> None:
     """Σ = (Dᵀ S₀⁻¹ D + diag(1 / v))⁻¹ and ô = Σ (Dᵀ S₀⁻¹ e + μ / v)."""
     count, precision, inverse = mixture.effects.cols, mixture.precision, mixture.inverse_root
     copy(mixture.information, precision)
@@ -164,12 +167,12 @@ def _all_faulty(mixture: Mixture) -> None:
 
 
 @kernel
-def reset_slabs(mixture: Mixture) -> None:
+def reset_slabs(mixture: FaultMixture) -> None:
     fill(mixture.wanted, 1, mixture.faults.sources.cols, mixture.faults.learned[STD] ** 2)
 
 
 @kernel
-def slabs_have_settled(mixture: Mixture) -> bool:
+def slabs_have_settled(mixture: FaultMixture) -> bool:
     """Want a wider slab for any source far out in its tail, which would drag the state."""
     learned, settled = mixture.faults.learned, True
     variance = learned[STD] ** 2
@@ -181,7 +184,7 @@ def slabs_have_settled(mixture: Mixture) -> bool:
 
 
 @kernel
-def _misfit(mixture: Mixture) -> float:
+def _misfit(mixture: FaultMixture) -> float:
     """(e − D ô)ᵀ S₀⁻¹ (e − D ô) + Σ (ô − μ)² / v: squares, so that a huge fault cancels nothing."""
     whitened, means, count, total = mixture.whitened, mixture.beam.means, mixture.effects.cols, 0.0
     for i in range(whitened.rows):
@@ -195,14 +198,14 @@ def _misfit(mixture: Mixture) -> float:
 
 
 @kernel
-def _sign_weight(mixture: Mixture, mean: float, variance: float) -> float:
+def _sign_weight(mixture: FaultMixture, mean: float, variance: float) -> float:
     """E g(o) for o ~ N(mean, variance), where g is 1 above zero and `negative_weight` below."""
     below = 0.5 * math.erfc(mean / math.sqrt(2.0 * max(variance, 1e-300)))
     return 1.0 - (1.0 - mixture.negative_weight) * below
 
 
 @kernel
-def _weigh_signs(mixture: Mixture) -> float:
+def _weigh_signs(mixture: FaultMixture) -> float:
     """Make each slab g(o) N(o; μ, v) / E g, one source at a time. Returns the likelihood's gain.
 
     Only the weights of the hypotheses change, not their means.
@@ -224,7 +227,7 @@ def _weigh_signs(mixture: Mixture) -> float:
 
 
 @kernel
-def _weigh_hypotheses(mixture: Mixture, posterior: Posterior) -> None:
+def _weigh_hypotheses(mixture: FaultMixture, posterior: Posterior) -> None:
     """Search the hypotheses, and sum their weights into the likelihood of the reading."""
     faults, beam, count = mixture.faults, mixture.beam, mixture.faults.sources.cols
     misfit, log_prior = mixture.misfit, 0.5 * count * math.log(math.tau)
@@ -243,7 +246,7 @@ def _weigh_hypotheses(mixture: Mixture, posterior: Posterior) -> None:
 
 
 @kernel
-def _report(mixture: Mixture, decisions: Decisions) -> None:
+def _report(mixture: FaultMixture, decisions: Decisions) -> None:
     """A source's fault probability, and a channel's chance that any of its sources is at fault."""
     faults, beam, blame, declared = mixture.faults, mixture.beam, 0.0, 0
     multiply(beam.weights, beam.faulty, faults.chances)
@@ -263,7 +266,7 @@ def _report(mixture: Mixture, decisions: Decisions) -> None:
 
 
 @kernel
-def _fit(mixture: Mixture, step: UpdateStep) -> None:
+def _fit(mixture: FaultMixture, step: UpdateStep) -> None:
     """Take every source to be faulty."""
     call(mixture.condition, step)
     list_sources(mixture, step.observation)
@@ -280,7 +283,7 @@ def _fit(mixture: Mixture, step: UpdateStep) -> None:
 
 
 @kernel
-def _settle(mixture: Mixture, joint: Joint, posterior: Posterior) -> None:
+def _settle(mixture: FaultMixture, joint: Joint, posterior: Posterior) -> None:
     """m⁺ = m⁻ ⊞ G (e − D E o) and P⁺ = P⁻ − G Cᵀ + G D (Cov o) Dᵀ Gᵀ, with G = C S₀⁻¹."""
     means = mixture.faults.means
     gram(mixture.effects, mixture.gain.transposed, mixture.state_effects)
@@ -292,7 +295,7 @@ def _settle(mixture: Mixture, joint: Joint, posterior: Posterior) -> None:
 
 
 @Entry
-def mix(mixture: Mixture, step: UpdateStep) -> None:
+def mix(mixture: FaultMixture, step: UpdateStep) -> None:
     """Fit with every source faulty, search for the clean ones, average, and learn."""
     joint, decisions = step.observation.joint, step.decisions
     trust_all(step.observation, decisions)
@@ -310,3 +313,49 @@ def mix(mixture: Mixture, step: UpdateStep) -> None:
         _settle(mixture, joint, step.posterior)
     _report(mixture, decisions)
     call(mixture.learn, mixture.faults)
+
+
+class Revision(Struct):
+    mixture: FaultMixture
+    mix: Hook
+    odds: Matrix
+    stretched: Matrix
+    cavity: Cavity
+
+
+@kernel
+def _discount_faults(revision: Revision, observation: Observation, decisions: Decisions) -> None:
+    """R + D diag(v) Dᵀ, with vⱼ the larger of pⱼ / (1 − pⱼ) and E oⱼ².
+
+    The first leaves a source the share 1 − p of its precision. The second drops both of two
+    sources when one of them is far out and it is unclear which.
+    """
+    mixture = revision.mixture
+    list_sources(mixture, observation)
+    for j in range(mixture.faults.sources.cols):
+        source = mixture.faults.sources[j]
+        chance, square = (
+            decisions.faults[source],
+            decisions.faults[source + mixture.all_effects.cols],
+        )
+        revision.odds[j] = max(square, chance / max(1.0 - chance, 1e-6))
+    weigh_rows(revision.odds, mixture.effects_across, revision.stretched)
+    add_gram(observation.noise, mixture.effects_across, revision.stretched, decisions.noise)
+    fill(decisions.weights, 1, observation.channels.cols, 1.0)
+
+
+@Entry
+def replay(revision: Revision, step: UpdateStep) -> None:
+    _discount_faults(revision, step.observation, step.decisions)
+    call(revision.mixture.condition, step)
+    score(revision.mixture.gain, step)
+
+
+@Entry
+def revisit(revision: Revision, step: UpdateStep) -> None:
+    """Take this reading back out of the smoothed state, and mix again from what the others say."""
+    joint = step.observation.joint
+    _discount_faults(revision, step.observation, step.decisions)
+    if take_out(revision.cavity, step.decisions.noise, joint):
+        add(joint.residual, 1.0, revision.cavity.shift, joint.residual)
+        call(revision.mix, step)

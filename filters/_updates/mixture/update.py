@@ -12,13 +12,13 @@ from ssm.core.native import Hook, Matrix
 from ssm.core.support.checks import Array, counted
 from ssm.models import FaultNoise
 
-from ..._conditioning.cavity import new_cavity
-from ..._low_rank.binding import on_whole_matrices
-from ..base import BoundUpdate, BuiltInUpdate, UpdateContext
-from ..gaussian_sum.binding import bind_gaussian_sum
-from .latent_step import bind_latents
-from .revision import Revision, replay, revisit
-from .step import mix, new_mixture
+from ..._gaussian.context import UpdateContext
+from ..._gaussian.kalman import new_cavity
+from ..._low_rank.setup import on_whole_matrices
+from ..base import BoundUpdate, BuiltInUpdate
+from ..gaussian_sum.step import bind_gaussian_sum
+from .low_rank import bind_latents
+from .step import Revision, mix, new_mixture, replay, revisit
 
 
 def _check_noise(update: Any, field: Any, noise: Any) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm.core.binding.inputs import (
+from ssm.core.binding.signature import (
     NO_INPUTS,
     NOISES,
     Inputs,

@@ -12,8 +12,8 @@ import numpy as np
 from numba import from_dtype, typeof, types
 from numba.extending import overload, overload_method, register_model
 
-from ssm.core.binding.inputs import NOISES, Declaration, not_given
 from ssm.core.binding.methods import Evaluation
+from ssm.core.binding.signature import NOISES, Declaration, not_given
 from ssm.core.errors import ModelError
 from ssm.core.jit.snapshot import attributes_of, methods_of, sources_of
 from ssm.core.native import Hook, Matrix, Struct

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ssm.core.binding.inputs import NOISES, Declaration, declaration, declaration_of, is_solved
 from ssm.core.binding.methods import Evaluation, is_built_in
+from ssm.core.binding.signature import NOISES, Declaration, declaration, declaration_of, is_solved
 from ssm.core.errors import ModelError
 from ssm.core.gaussian_sum import GaussianSumNoise
 from ssm.core.jit.adapter import Form, compile_method
@@ -154,7 +154,7 @@ def inputs_of(model: Any) -> tuple[Any, ...] | None:
     )
 
 
-class _Choice(Struct):
+class _ByVector(Struct):
     """Between the code for a call `without` a vector, which has no columns then, and `given` it."""
 
     vector: Matrix
@@ -163,7 +163,7 @@ class _Choice(Struct):
 
 
 @Entry
-def _choose(choice: _Choice, job: Evaluation) -> None:
+def _choose(choice: _ByVector, job: Evaluation) -> None:
     call(choice.given if choice.vector.cols else choice.without, job)
 
 
@@ -192,7 +192,7 @@ def _bind_compiled(model: Any, name: str, job: Evaluation, in_python: Callable[[
         vector, *rest = vectors
         fewer = given._replace(names=tuple(n for n in given.names if n != vector))
         without = chosen(fewer, rest) if vector in given.optional else python_hook(in_python)
-        choice = _Choice(vector=getattr(job, vector), without=without, given=chosen(given, rest))
+        choice = _ByVector(vector=getattr(job, vector), without=without, given=chosen(given, rest))
         return Hook.to(_choose, choice)
 
     return chosen(declared, [each for each in ("control", "context") if each in declared.names])

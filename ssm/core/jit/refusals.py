@@ -10,7 +10,7 @@ import numpy as np
 from ssm.core.errors import ModelError
 
 _PLACE = re.compile(r'File "(.+)", line (\d+):')
-_LIBRARIES = re.compile(r"(^|[\\/])(numba|ssm[\\/]core|_compiled_update)[\\/]")
+_LIBRARIES = re.compile(r"(^|[\\/])(numba|ssm[\\/]core|_own_update)[\\/]")
 _CAUSES = {
     r"Int value is too large": ("an integer does not fit in 64 bits", "Write it as a float"),
     r"arithmetic on a list": ("it does arithmetic on a list", "Store that as an array"),

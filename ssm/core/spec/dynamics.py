@@ -5,7 +5,6 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ssm.core.binding.inputs import check_declaration, declaration, is_solved
 from ssm.core.binding.methods import (
     CONTROL_LIMIT,
     check_declarations,
@@ -15,6 +14,7 @@ from ssm.core.binding.methods import (
     wanted,
     written_methods,
 )
+from ssm.core.binding.signature import check_declaration, declaration, is_solved
 from ssm.core.modes import Switching, modes_of, switching_of
 from ssm.core.spec.guesses import (
     acts_at_once,
@@ -261,7 +261,7 @@ def control_meaning(dynamics: Any) -> Meaning:
     return "rate" if len(meanings) > 1 else next(iter(meanings), "increment")
 
 
-class Doubts:
+class DynamicsDiagnostics:
     """Warns where a run is about to rest on a guess, or on a rule that its times do not suit.
 
     Each question is put to the models only when it first arises.

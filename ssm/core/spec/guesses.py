@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from ssm.core.binding.inputs import Inputs, arguments, declaration
 from ssm.core.binding.methods import noise_of, values_of
+from ssm.core.binding.signature import Inputs, arguments, declaration
 from ssm.core.support.checks import Array
 
 _LONGEST, _LONGEST_MIXED = 256, 12

@@ -8,8 +8,8 @@ from typing import Any
 
 import attrs
 
-from ssm.core.binding.inputs import declaration
 from ssm.core.binding.methods import call_user, is_built_in, parts_of
+from ssm.core.binding.signature import declaration
 from ssm.core.spec.dynamics import takes_control
 from ssm.core.spec.sensor import sees_control
 from ssm.core.support.checks import Array

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.binding.inputs import declaration, not_given
 from ssm.core.binding.methods import (
     call_user,
     check_declarations,
@@ -14,6 +13,7 @@ from ssm.core.binding.methods import (
     wanted,
     written_methods,
 )
+from ssm.core.binding.signature import declaration, not_given
 from ssm.core.binding.sources import FEW_CHANNELS, NoiseParts, stray_channels
 from ssm.core.spec.guesses import probed_channels, read_alike, reading_channels, turning_channels
 from ssm.core.spec.parts import declared, declared_rotations, is_ours, require_methods

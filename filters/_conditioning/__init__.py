@@ -1,1 +1,0 @@
-"""Conditioning a Gaussian on a reading: what all updates and the smoother share."""

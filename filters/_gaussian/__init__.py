@@ -1,0 +1,1 @@
+"""The algebra of one Gaussian: integrate, predict, observe and condition."""

@@ -1,0 +1,1 @@
+"""Running a user's update, plain or `@compiled`, inside the compiled loop."""

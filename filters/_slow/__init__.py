@@ -1,1 +1,0 @@
-"""What slow errors do to an estimate that ignores them: consider analysis, in both directions."""

@@ -1,6 +1,0 @@
-"""The smoother: Rauch-Tung-Striebel in whitened coordinates, where it inverts no covariance.
-
-Each state is x = m ⊞ rootᵀ z, and z ~ N(0, I) given the readings so far. Going forward, `trace`
-stores how each z depends on the next. That link never stretches, so going `backward` never
-magnifies rounding, as the textbook's gain does when Q or R is singular.
-"""

@@ -1,0 +1,1 @@
+"""One step of the filter, the loop over a table of them, and what a step may add."""
