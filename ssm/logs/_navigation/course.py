@@ -121,5 +121,5 @@ def course_of(plan: Plan, grid: Grid | None) -> Course:
     if grid:
         record = record.rows(grid.before)
         record = attrs.evolve(record, times=grid.times, readings=grid.padded(readings))
-    problem = attrs.evolve(plan.problem, images=1).at(leak=0.0 if estimates else 1.0)
+    problem = attrs.evolve(plan.problem, images=1).at(leak=noise.leak if estimates else 1.0)
     return Course(problem=problem.on(record), estimates=estimates)

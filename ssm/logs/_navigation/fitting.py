@@ -14,8 +14,8 @@ from ssm.logs._navigation.legs import spans_of
 from ssm.logs._navigation.rival import Rival
 from ssm.logs._navigation.starts import FIRST_ROWS, ROWS, best_start, likelihood, without_opening
 
-STRIDE, SIGMA_STRIDE, SLOW_STRIDE = 1.5, 0.35, 0.6
-"""The search's steps in the logarithm of a density, of sigma and of the slow errors."""
+STRIDE, LEAK_STRIDE = 1.5, 0.4
+"""The search's steps in the logarithm of a density, and of the slow errors that count as noise."""
 
 
 def liveliest(course: Course, plain: Track) -> Course:
@@ -53,19 +53,12 @@ def _movers(course: Course) -> dict[str, Callable[[float], Course]]:
     def lag(steps: float) -> Course:
         return attrs.evolve(course, aid=attrs.evolve(aid, lag=aid.lag + aid.LAG_STEP * steps))
 
-    def sigma(steps: float) -> Course:
-        return course.at(
-            sigma=noise.sigma * (factor := math.exp(SIGMA_STRIDE * steps)), leak=factor * noise.leak
-        )
-
-    def slow(steps: float) -> Course:
-        """An unaided track follows some of the slow errors, and so hides them. A few
-        thinned rows are poor grounds to think them much smaller."""
-        factor = math.exp(SLOW_STRIDE * max(steps, -0.5))
-        return course.at(slow=noise.slow * factor, shared=noise.shared * factor)
+    def leak(steps: float) -> Course:
+        return course.at(leak=noise.leak * math.exp(LEAK_STRIDE * steps))
 
     movers = {name: level(name) for name in aid.levels} | {"lag": lag}
-    return {"readings": slow if course.estimates else sigma} | movers if noise.slow else movers
+    # Slow errors that are estimated keep their size: fitted, they would swallow the delays.
+    return {"leak": leak} | movers if noise.slow and not course.estimates else movers
 
 
 def _tuned(course: Course, prior: Gaussian) -> Course:

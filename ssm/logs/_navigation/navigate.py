@@ -35,6 +35,10 @@ class Outcome(NamedTuple):
         """Each fresh start hides a loss, and gains from its hindsight."""
         return bool(self.legs), sum(leg.gain - 2 * BEATEN for leg in self.legs)
 
+    def share(self) -> float:
+        """Of the rows that the aid covers, those in which it is followed."""
+        return sum(len(leg.track) for leg in self.legs) / np.ptp(spans_of(self.course), axis=1).sum()
+
 
 def navigate(
     plan: Plan,
@@ -48,7 +52,9 @@ def navigate(
     """Follow the aid that gains most. Where it fails, the rows are those that `follow` gives."""
     grid = grid_of(plan, step)
     (track,) = tracks_of(plan, options, grid, smooth=smooth, progress=progress, whole=True)
-    outcomes = [_outcome(plan, course_of(plan, grid), file) for file in files]
+    plain = course_of(plan, grid)
+    rival = Rival(plan, plain, plain.track(plan.prior, honest=True))
+    outcomes = [_outcome(rival, file) for file in files]
     best = max(outcomes, key=Outcome.merit)
     said = list(notes_on(best.file, plan.log, best.course, best.legs))
     for other in (each for each in outcomes if each is not best):
@@ -84,23 +90,26 @@ def _again(course: Course, leg: Leg, **how: Any) -> Leg:
     return leg._replace(track=part.track(leg.prior, honest=True, **how))
 
 
-def _outcome(plan: Plan, plain: Course, file: Imu | Odometry) -> Outcome:
-    axes = plan.problem.area.axes
+def _outcome(rival: Rival, file: Imu | Odometry) -> Outcome:
+    axes = rival.plan.problem.area.axes
     aid: Aid = Inertial.of(file, axes) if isinstance(file, Imu) else Wheels.of(file, axes)
-    course = attrs.evolve(plain, aid=aid)
-    nothing = Outcome(file, course, [])
-    if not spans_of(course):
-        return nothing
-    rival = Rival(plan, plain, plain.track(plan.prior, honest=True))
-    trials = liveliest(course, rival.track)
-    for unusual in (False, True):
-        ways, found = aid.readings(unusual), []
-        for fit in fitted(trials, ways, rival) if ways else ():
-            whole = fit.on(course.record)
-            found.append(Outcome(file, whole, list(legs_of(whole, rival))))
-        if any(each.legs for each in found):
-            return max(found, key=Outcome.merit)
-    return nothing
+    found = _followed(rival, file, aid)
+    # The other unit may all but stop the turns, which suits a short stretch by chance.
+    if found.course.aid and abs(found.course.aid.rate_factor) != 1 and found.share() < 0.5:
+        return _followed(rival, file, attrs.evolve(aid, doubtful_unit=None))
+    return found
+
+
+def _followed(rival: Rival, file: Imu | Odometry, aid: Aid) -> Outcome:
+    course = attrs.evolve(rival.course, aid=aid)
+    if spans_of(course):
+        trials = liveliest(course, rival.track)
+        for ways in filter(None, map(aid.readings, (False, True))):
+            fits = [fit.on(course.record) for fit in fitted(trials, ways, rival)]
+            found = [Outcome(file, fit, list(legs_of(fit, rival))) for fit in fits]
+            if any(each.legs for each in found):
+                return max(found, key=Outcome.merit)
+    return Outcome(file, course, [])
 
 
 def _spliced(track: Track, course: Course, legs: list[Leg]) -> tuple[Track, Array]:
