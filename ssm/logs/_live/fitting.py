@@ -8,6 +8,7 @@ import numpy as np
 from ssm.logs._live.tracker import Tracker
 from ssm.logs._log import Log, rows_of
 from ssm.logs._tracking.diagnostics import Code, Diagnostic
+from ssm.logs._tracking.fitting import agility
 from ssm.logs._tracking.follow import finished, tracks_of
 from ssm.logs._tracking.geometry import JOURNEY, MARGIN
 from ssm.logs._tracking.plan import Plan, plan_for
@@ -17,6 +18,8 @@ SETTLED = 10.0
 """Seconds of readings that it takes to doubt the anchors. Fewer often fit a mistake by chance."""
 WARM_UP = 600
 """Epochs in which a new filter learns the anchors' faults."""
+DASH = 0.1
+"""The share of the array's radius that a manoeuvre may cover in one round of the anchors."""
 HILLS = 300.0
 """Metres that a receiver of satellites may climb."""
 
@@ -65,10 +68,13 @@ def _doubted(plan: Plan) -> Plan:
 
 
 def _with_room(plan: Plan) -> Plan:
-    """Widen the area: the target has yet to go wherever it will."""
+    """Widen the area and the manoeuvres: the target has yet to show where and how it goes."""
     area, record = plan.problem.area, plan.problem.record
     least = [JOURNEY, JOURNEY, HILLS]
     if not record.in_orbit:
         least = [record.radius] * 2 + [max(np.ptp(record.places[:, -1]), record.radius / 2)]
     area = attrs.evolve(area, spread=np.maximum(MARGIN * area.spread, least[: record.dims]))
-    return plan._replace(problem=attrs.evolve(plan.problem, area=area))
+    problem = attrs.evolve(plan.problem, area=area)
+    if problem.noise.agile:
+        problem = problem.at(agile=max(problem.noise.agile, agility(record, DASH * record.radius)))
+    return plan._replace(problem=problem)

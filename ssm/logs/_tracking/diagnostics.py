@@ -57,6 +57,12 @@ class Code(enum.Enum):
         "taken out, but it is known only about as well as one reading. Check whether anchors were "
         "moved, restarted or added then; tracking each part by itself may do better.",
     )
+    CLOCKS_DRIFT = (
+        True,
+        "the receivers' clocks seem to drift apart: over the log, the readings of {name} move by "
+        "{size:+.3g} m beside the others. The track may be off by as much, whatever its standard "
+        "deviations say. Synchronise the clocks, and track the corrected times.",
+    )
     POOLED = False, "The anchors' offsets were found from {count} tags together."
 
     # The geometry.

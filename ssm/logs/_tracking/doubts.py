@@ -26,6 +26,8 @@ FAR, SHORT_MISS, LONG_MISS = 0.1, 4, 40
 among which most must do so: if the filter believed them, and otherwise."""
 DEEPEST, WORST_SATELLITE = -1000.0, 300.0
 """In metres: no receiver of satellites is lower, and no city's reflections are longer."""
+PARTS, STEADILY = 8, 3.0
+"""A log is cut into this many parts to see a drift, which must be this many times their scatter."""
 _LOCAL = "anchors' positions wrong or swapped (--anchors); a wrong unit (--unit); "
 _CAUSES = {
     "tdoa": _LOCAL + "values of the opposite sign (ours are anchor minus reference)",
@@ -44,6 +46,8 @@ def doubts(track: LogTrack, plan: Plan, options: Options) -> Iterator[Diagnostic
     signs = _signs_in_orbit(track) if plan.problem.record.in_orbit else _signs(track, plan, always)
     if diverged := divergence(track, evidence_of(track), options):
         yield diverged
+    if log.kind in ("toa", "tdoa"):
+        yield from _drifting_clocks(track, plan)
     if found := "; ".join(signs):
         yield Code.FAR_OFF(signs=found, causes=_CAUSES[log.kind])
     elif log.positions is not None:
@@ -90,6 +94,33 @@ def divergence(track: LogTrack, evidence: Array, options: Options) -> Diagnostic
     remedy = " The default, --update mixture, may hold it." * bool(options.update)
     size = float(np.quantile(np.abs(residuals[lost]).clip(max=1e15), 0.9))
     return Code.DIVERGED(first=first, last=last, misfit=size, remedy=remedy)
+
+
+def _drifting_clocks(track: LogTrack, plan: Plan) -> Iterator[Diagnostic]:
+    """Receivers' clocks drift if the residuals climb steadily, far beyond their noise.
+
+    A channel's climb is that of a line through the parts of the log, but no more than the median
+    one from part to part. So a blockage, which comes in one step, has none.
+    """
+    log, channels = track.log, plan.epochs.channel
+    rows = np.flatnonzero(np.isfinite(track.residuals) & ~plan.stale.unused)
+    rows = rows[np.argsort(channels[rows], kind="stable")]
+    found = []
+    for own in np.split(rows, np.flatnonzero(np.diff(channels[rows])) + 1):
+        parts, values = np.array_split(own, PARTS), track.residuals[own]
+        if len(np.unique(log.times[own])) < 3 * PARTS:
+            continue
+        times = np.array([log.times[part].mean() for part in parts])
+        middles = np.array([np.median(track.residuals[part]) for part in parts])
+        rates = np.polyfit(times, middles, 1)[0], np.median(np.diff(middles) / np.diff(times).clip(1e-9))
+        noise, wobble = np.median(np.abs(np.diff(values))), np.std(middles - rates[0] * times)
+        rate = np.median([*rates, 0.0])
+        found.append((rate * np.ptp(log.times[own]), max(noise, wobble), log.anchor[own[0]]))
+    if found:
+        climbs, scatter, anchors = np.array(found).T
+        if np.linalg.norm(climbs) > STEADILY * np.linalg.norm(scatter):
+            worst = np.abs(climbs).argmax()
+            yield Code.CLOCKS_DRIFT(name=shown(log.names[int(anchors[worst])]), size=climbs[worst])
 
 
 def _large_offset(track: LogTrack, limit: float, spare: int) -> Iterator[Diagnostic]:

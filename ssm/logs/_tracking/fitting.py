@@ -76,11 +76,11 @@ def first_guess(record: Record) -> NoiseLevels:
         5.0 if record.in_orbit else 0.01 * radius
     )
     sigma = max(min(sigma, 0.05 * radius), least_sigma(record))
-    agile = _agile(record, sigma)
+    agile = agility(record, sigma)
     return NoiseLevels(sigma=sigma, accel=agile / 10, climb=CLIMB, agile=agile)
 
 
-def _agile(record: Record, deviation: float) -> float:
+def agility(record: Record, deviation: float) -> float:
     """Return the accel that moves a target by a reading's deviation in a round of the anchors."""
     least, most = 0.002 * record.radius, record.radius**2 / CROSSING_TIME**3
     least, most = (0.0, VEHICLE) if record.in_orbit else (least, most)
@@ -110,10 +110,7 @@ def started(problem: Problem, near: Array | None, ambiguous: bool) -> tuple[Prob
 
 def _best_start(problem: Problem, near: Array | None) -> Gaussian:
     """Return the fix from which the filter best explains the first stretch."""
-    record, tracker, into = problem.record, problem.tracker(), problem.before_any_reading()
-    # What is unknown of the constants moves a fix as a whole, and must not hide its outliers.
-    lasting = [errors for errors in tracker.slow_errors if errors.lifetime < math.inf]
-    tracker = attrs.evolve(tracker, slow_errors=lasting)
+    record, into = problem.record, problem.before_any_reading()
     counts = np.cumsum((~np.isnan(record.readings.values[:4000])).sum(axis=1))
     rounds = np.searchsorted(counts, OPENING_ROUNDS * min(len(record.places), 8))
     seconds = np.searchsorted(record.times, record.times[0] + OPENING_SECONDS)
@@ -121,7 +118,11 @@ def _best_start(problem: Problem, near: Array | None) -> Gaussian:
         near = problem.area.mirror.in_front(record)
 
     def among(part: Record) -> Gaussian:
-        readings = problem.on(part).readings()
+        own = problem.on(part.without_idle_pairs())
+        tracker, readings = own.tracker(), own.readings()
+        # What is unknown of the constants moves a fix as a whole, and must not hide its outliers.
+        lasting = [errors for errors in tracker.slow_errors if errors.lifetime < math.inf]
+        tracker = attrs.evolve(tracker, slow_errors=lasting)
         try:
             return find_start(tracker, into, readings, times=part.times, near=near)
         except AmbiguousFixError:
@@ -231,7 +232,7 @@ def _with_constants(problem: Problem, found: Constants, calibrate: bool) -> Prob
     record, slow = problem.record, HIDDEN * math.sqrt(found.slow_variance)
     shared, lifetime = SHARED * slow * (record.kind == "range"), max(LIFETIME, 3 * record.cycle)
     problem = problem.at(slow=slow, shared=shared, lifetime=lifetime)
-    problem = problem.at(agile=_agile(record, problem.noise.deviation))
+    problem = problem.at(agile=agility(record, problem.noise.deviation))
     return attrs.evolve(problem, constants=found if calibrate else None)
 
 

@@ -145,6 +145,12 @@ class Record:
         }
         return attrs.evolve(self, readings=readings, pairs=pairs, **own)
 
+    def without_idle_pairs(self) -> Self:
+        """A fix costs as much for a pair that these rows lack as for one that they have."""
+        if self.pairs is None or np.isnan(self.readings.values).all():
+            return self
+        return attrs.evolve(self.among(np.arange(len(self.anchors))), present=self.present)
+
 
 def evenly(count: int, share: float) -> NDArray[np.bool_]:
     """Choose a share of some rows. The golden ratio falls in step with no round of the anchors."""
