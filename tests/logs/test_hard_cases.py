@@ -3,16 +3,17 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from ssm.logs import track_log
+from ssm.logs import read_log, track_log
 from tests.logs.scenes import CORNERS, FIVE_3D, SIX, ellipse, scene, sound_scene
-from tests.logs.simulated import read, satellite_tables
+from tests.logs.simulated import read, satellite_tables, tables
 from tests.recordings import judge
 
 
-def tracked(tables, **settings):
-    log, truth = read(*tables)
+def tracked(frames, **settings):
+    log, truth = read(*frames)
     track = track_log(log, **settings)
     return track, np.linalg.norm(track.errors(truth), axis=1), judge(track, truth).nees
 
@@ -149,3 +150,34 @@ def test_pseudoranges_without_their_clock_corrections_bring_a_warning():
 def test_a_sound_log_brings_no_warning(seed):
     track, _, nees = tracked(sound_scene(seed))
     assert is_calm(track) and 0.4 < nees < 1.4
+
+
+def _ranges(times, path, anchors, errors, seed=0):
+    values = np.linalg.norm(path[:, None] - anchors, axis=2) + errors
+    values += np.random.default_rng(seed).normal(0, 0.05, values.shape)
+    names = [f"A{j}" for j in range(len(anchors))]
+    rows = {"t": times.repeat(len(names)), "anchor": names * len(times), "value": values.ravel()}
+    survey = pd.DataFrame({"id": names, "x": anchors[:, 0], "y": anchors[:, 1]})
+    return read_log(pd.DataFrame(rows).dropna(), survey)
+
+
+@pytest.mark.parametrize("joins", [False, True], ids=["among sharp turns", "as an anchor joins"])
+def test_offsets_that_step_are_found(joins):
+    times, anchors = np.arange(400) / 10, np.array([[0.0, 0], [10, 0], [10, 8], [0, 8]])
+    along = np.sin(times / 3) if joins else (12 * np.sin(times / 5)).clip(-1, 1)
+    path = np.column_stack([5 + 2 * along, 4 + 2 * np.cos(times / 4)])
+    errors = np.outer(times >= 11, [-0.2, -0.6, -0.2, -0.8])
+    errors[: 110 * joins, 3] = np.nan
+    track = track_log(_ranges(times, path, anchors, errors))
+    assert "offsets seem to change at t = 10.95" in " ".join(track.warnings)
+    assert np.sqrt(((track.positions - path) ** 2).sum(axis=1).mean()) < 0.15
+
+
+@pytest.mark.parametrize("drifts", [False, True], ids=["blocked for good", "drifting"])
+def test_receivers_whose_clocks_drift_are_named(drifts):
+    log, anchors, truth = tables("toa")
+    which = log["anchor"].str[1].astype(int)
+    drift = np.array([0, 0.02, -0.03, 0.01, 0.1, -0.02])[which] * log["t"]
+    log["value"] += drift if drifts else 3.0 * ((which == 4) & (log["t"] > 20))
+    said = " ".join(track_log(read(log, anchors, truth, kind="toa")[0]).warnings)
+    assert ("clocks seem to drift apart" in said and "'A4' move by +" in said) == drifts

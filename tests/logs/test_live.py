@@ -135,3 +135,12 @@ def test_too_few_anchors_are_told_at_once_and_refused_at_the_end():
     with pytest.raises(LogError):
         list(track_live(followed(rows[rows["anchor"] == "A0"]), report=news.append, **GIVEN))
     assert len(news) == 1 and "no track yet" in news[0]
+
+
+def test_a_target_that_sets_off_between_slow_pings_is_followed():
+    log, anchors, _ = tables("toa", 10 * HALL, sigma=1.0, rate=1 / 30, steps=12)
+    path = np.column_stack([60 + 15 * (np.arange(12) - 4).clip(0), np.full(12, 50)])
+    distances = np.linalg.norm(path[:, None] - 10 * HALL, axis=2).ravel()
+    log["value"] = distances + np.random.default_rng(0).normal(0, 1, 72)
+    track = whole(track_live(followed(log, anchors, kind="toa")))
+    assert np.abs(track.positions - path).max() < 4

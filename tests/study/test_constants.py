@@ -1,5 +1,8 @@
 """Constants of a user's own sensor, against a joint least-squares solution and closed forms."""
 
+import pickle
+from pathlib import Path
+
 import attrs
 import numpy as np
 import pytest
@@ -155,3 +158,10 @@ def test_bad_input_is_named(changes, message):
 def test_a_prior_that_cannot_be(fields):
     with pytest.raises(ValueError, match=list(fields)[-1]):
         Constant(**fields)
+
+
+def test_stored_priors_and_estimates_open():
+    sample = Path(__file__).parents[1] / "samples/constants2.pickle"
+    priors, found = pickle.loads(sample.read_bytes())
+    assert priors == PRIORS and abs(found.values["exponent"] - 2.3) < 3 * found.stds["exponent"]
+    assert found.doubt.cov.shape == (7, 7) and found.doubt.cov.any()

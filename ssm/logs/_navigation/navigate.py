@@ -37,7 +37,8 @@ class Outcome(NamedTuple):
 
     def share(self) -> float:
         """Of the rows that the aid covers, those in which it is followed."""
-        return sum(len(leg.track) for leg in self.legs) / np.ptp(spans_of(self.course), axis=1).sum()
+        covered = sum(end - first for first, end in spans_of(self.course))
+        return sum(len(leg.track) for leg in self.legs) / covered
 
 
 def navigate(

@@ -29,18 +29,10 @@ class Rival(NamedTuple):
 
     def images(self, course: Course) -> list[Gaussian]:
         """Return the state at which a course begins; and its mirror image, if that is open."""
-        state, mirror = self.state(course.record.times[0]), self.plan.problem.area.mirror
-        if mirror is None or not mirror.crossing:
+        state, area = self.state(course.record.times[0]), self.plan.problem.area
+        if area.mirror is None or not area.mirror.crossing:
             return [state]
-        end, (turn, doubt) = 2 * course.record.dims, np.zeros((2, *state.cov.shape))
-        across = np.outer(mirror.normal, mirror.normal)
-        turn[:end, :end] = -2 * np.kron(across, np.eye(2))
-        image = state.mean + turn @ state.mean
-        image[:end:2] = mirror.images(state.mean[:end:2])
-        # A track that was kept to one side is surer of its height and climb than it should be.
-        area = self.plan.problem.area
-        doubt[:end, :end] = np.kron(across, np.diag([mirror.haze, area.speed**2]))
-        return [Gaussian(mean, state.cov + doubt) for mean in (state.mean, image)]
+        return area.mirror.both_sides(state, area.speed)
 
     def on(self, course: Course) -> Array:
         """Return the log-likelihoods for a course's own choice of rows."""

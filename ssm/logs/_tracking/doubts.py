@@ -112,7 +112,10 @@ def _drifting_clocks(track: LogTrack, plan: Plan) -> Iterator[Diagnostic]:
             continue
         times = np.array([log.times[part].mean() for part in parts])
         middles = np.array([np.median(track.residuals[part]) for part in parts])
-        rates = np.polyfit(times, middles, 1)[0], np.median(np.diff(middles) / np.diff(times).clip(1e-9))
+        rates = (
+            np.polyfit(times, middles, 1)[0],
+            np.median(np.diff(middles) / np.diff(times).clip(1e-9)),
+        )
         noise, wobble = np.median(np.abs(np.diff(values))), np.std(middles - rates[0] * times)
         rate = np.median([*rates, 0.0])
         found.append((rate * np.ptp(log.times[own]), max(noise, wobble), log.anchor[own[0]]))

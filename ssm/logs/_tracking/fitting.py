@@ -152,6 +152,7 @@ def fit(
         solve = functools.partial(_constants, problem, calibrate)
         found, mirror = solve(whole, means), problem.area.mirror
         if step and not turn:  # To take out a step that was none would spoil all that follows.
+            step = step.with_newcomers(whole, problem.sensor(), _along(whole, problem, means))
             other = solve(mended := without_steps(whole, 0.0, step), means)
             if other.misfit < found.misfit:
                 whole, found, problem = mended, other, problem.on(thinned(mended))
@@ -211,18 +212,24 @@ def _priors(problem: Problem) -> dict[str, Constant]:
     return priors
 
 
+def _along(record: Record, problem: Problem, states: Array) -> Array:
+    """Return a state for each row of `record`, from those of the problem's thinned one."""
+    times = problem.record.times
+    return np.column_stack([np.interp(record.times, times, each) for each in states.T])
+
+
 def _constants(problem: Problem, calibrate: bool, record: Record, states: Array) -> Constants:
     """Solve for the whole `record`, about the states of the problem's thinned one.
 
     Without calibration, the offsets that there are count among the slow errors.
     """
-    times, noise, problem = problem.record.times, problem.noise, problem.on(record)
+    states, noise, problem = _along(record, problem, states), problem.noise, problem.on(record)
     build = functools.partial(record.sensor, noise.sigma)
     return estimate_constants(
         build,
         _priors(problem) if calibrate else {"scale": Constant(1e-12, mean=1.0)},
         problem.at(leak=0.0).readings(),
-        np.column_stack([np.interp(record.times, times, each) for each in states.T]),
+        states,
         times=record.times,
         reach=Calibration.reach(build()),
     )

@@ -85,6 +85,18 @@ class Mirror(NamedTuple):
     def images(self, positions: Array) -> Array:
         return positions - 2 * self.distances(positions)[..., None] * self.normal
 
+    def both_sides(self, state: Gaussian, speed: float) -> list[Gaussian]:
+        """Return a state and its image, for a target that goes at up to `speed`.
+
+        A track that was kept to one side is surer of its height and climb than it should be.
+        """
+        end, across = 2 * len(self.normal), np.outer(self.normal, self.normal)
+        image, cov = state.mean.copy(), state.cov.copy()
+        image[0:end:2] = self.images(image[0:end:2])
+        image[1:end:2] -= 2 * across @ image[1:end:2]
+        cov[:end, :end] += np.kron(across, np.diag([self.haze, speed**2]))
+        return [Gaussian(state.mean, cov), Gaussian(image, cov)]
+
     def folded(self, positions: Array, covs: Array) -> tuple[Array, Array]:
         """Bring back what an update took behind the wall, and allow for a crossing.
 

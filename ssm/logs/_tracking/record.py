@@ -2,6 +2,7 @@
 
 import functools
 import math
+import unicodedata
 from typing import Any, Self
 
 import attrs
@@ -167,7 +168,8 @@ def systems_of(log: Log) -> tuple[str, ...]:
     labels = [name.rstrip("0123456789") * (log.kind == "pseudorange") for name in log.names]
     if log.systems is not None:
         for anchor, row in zip(*np.unique(log.anchor, return_index=True), strict=True):
-            labels[anchor] = str(log.systems[row]) or labels[anchor]
+            spelled = unicodedata.normalize("NFKC", str(log.systems[row])).upper()
+            labels[anchor] = "".join(filter(str.isalnum, spelled)) or labels[anchor]
     # Names that are each a word of their own say nothing of it.
     return tuple(labels) if len(set(labels)) <= MOST_SYSTEMS else ("",) * len(labels)
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from ssm.core.support.checks import Array
 from ssm.logs._tracking.epochs import Index
-from ssm.logs._tracking.record import Record
+from ssm.logs._tracking.record import Record, Sensor
+from ssm.sensors import residuals
 
 MILLISECOND = 299_792.458
 """In metres. Many receivers step by whole ones, to keep their clock near the satellites'."""
@@ -20,8 +21,8 @@ CLEAR = 4.0
 """A step exceeds this many times the disagreement of the satellites about it."""
 MEMORY = 20
 """The epochs over which the usual disagreement is averaged."""
-SIDE = 10
-"""The rounds on each side from which a step in the offsets is measured."""
+SIDE, NEAREST = 10, 3
+"""The rounds on each side from which a step in the offsets is measured, and seen to be sudden."""
 PLAIN, LEAST = 16.0, 36.0
 """A channel's squared step, in its own deviations, counts up to the first, and all must reach the
 second. So it takes three: one blocked anchor also jumps."""
@@ -83,6 +84,14 @@ class ClockSteps:
         return 0.0
 
 
+def _step_kernel(side: int, degree: int) -> Array:
+    """Return the weights that give the step in the middle of a polynomial, by least squares."""
+    around = np.arange(2 * side) - side + 0.5
+    return np.asarray(
+        np.linalg.pinv(np.column_stack([around > 0, np.vander(around, degree + 1)]))[0]
+    )
+
+
 class OffsetStep(NamedTuple):
     """From `time` on, each channel reads more by its `sizes`, as when anchors are restarted."""
 
@@ -93,7 +102,8 @@ class OffsetStep(NamedTuple):
     def likeliest(cls, record: Record) -> Self | None:
         """Return the moment at which the channels most plainly jump together, if they ever do.
 
-        Around each round, every channel's readings are fitted with a parabola and a step.
+        Around each round, every channel's readings are fitted with a parabola and a step. A dash
+        passes for one too, but shows none over the few rounds nearest.
         """
         if record.kind not in ("range", "tdoa"):
             return None
@@ -105,15 +115,14 @@ class OffsetStep(NamedTuple):
             or most < 6 * SIDE
         ):
             return None
-        around = np.arange(2 * SIDE) - SIDE + 0.5
-        kernel = np.linalg.pinv(np.column_stack([around > 0, np.vander(around, 3)]))[0]
+        wide, narrow = _step_kernel(SIDE, 2), np.pad(_step_kernel(NEAREST, 1), SIDE - NEAREST)
         scores, evidence = np.zeros((2, len(rounds) - 2 * SIDE + 1))
         even = rounds[2 * SIDE - 1 :] - rounds[: 1 - 2 * SIDE] < 3 * SIDE * np.median(
             np.diff(rounds)
         )
         ends = np.flatnonzero(np.diff(channels, prepend=-1, append=-1))
 
-        def steps_of(own: slice, rounds: Array) -> Array:
+        def steps_of(own: slice, rounds: Array, kernel: Array = wide) -> Array:
             """They are 0 unless the channel is heard on both sides."""
             times, read = record.times[row[own]], values[own]
             calm = np.sort([read[:-2], read[1:-1], read[2:]], axis=0)[1]  # Without lone spikes.
@@ -125,8 +134,9 @@ class OffsetStep(NamedTuple):
         heard = [own for own in map(slice, ends, ends[1:]) if own.stop - own.start > 2 * SIDE]
         for own in heard:
             if (steps := steps_of(own, rounds)).any():
-                squares = (steps / (np.quantile(np.abs(steps[steps != 0]), 0.68))) ** 2
-                scores, evidence = scores + squares.clip(max=PLAIN), evidence + np.sqrt(squares)
+                usual = np.quantile(np.abs(steps[steps != 0]), 0.68)
+                scores += ((steps / usual) ** 2).clip(max=PLAIN)
+                evidence += np.sqrt((steps_of(own, rounds, narrow) * steps).clip(0)) / usual
         # Among many channels, chance alone gives each about 1.
         if not (plain := even & (scores > LEAST + 2 * (len(heard) - 3))).any():
             return None
@@ -134,6 +144,21 @@ class OffsetStep(NamedTuple):
         for own in heard:
             sizes[channels[own.start]] = steps_of(own, rounds[best : best + 2 * SIDE])[0]
         return cls(float(rounds[best + SIDE - 1 : best + SIDE + 1].mean()), sizes)
+
+    def with_newcomers(self, record: Record, sensor: Sensor, states: Array) -> Self:
+        """A channel that joins at the step has no past, so it is measured from the target's."""
+        (row, slot), sizes, end = record.by_channel(), self.sizes.copy(), 2 * record.dims
+        channels = record.readings.channels[row, slot]
+        last = max(int(np.searchsorted(record.times, self.time - record.cycle)) - 1, 0)
+        for first in np.flatnonzero(np.diff(channels, prepend=-1)):
+            own = first + np.flatnonzero(channels[first : first + NEAREST] == channels[first])
+            if 0 < record.times[row[first]] - self.time < 2 * record.cycle:
+                coasted = np.tile(states[last], (len(own), 1))
+                waits = record.times[row[own], None] - record.times[last]
+                coasted[:, 0:end:2] += waits * coasted[:, 1:end:2]
+                misses = residuals(sensor, record.readings[row[own]], coasted)
+                sizes[channels[first]] = np.median(misses[np.arange(len(own)), slot[own]])
+        return self._replace(sizes=sizes)
 
 
 def without_steps(
