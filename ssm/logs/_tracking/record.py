@@ -2,6 +2,7 @@
 
 import functools
 import math
+import unicodedata
 from typing import Any, Self
 
 import attrs
@@ -145,6 +146,12 @@ class Record:
         }
         return attrs.evolve(self, readings=readings, pairs=pairs, **own)
 
+    def without_idle_pairs(self) -> Self:
+        """A fix costs as much for a pair that these rows lack as for one that they have."""
+        if self.pairs is None or np.isnan(self.readings.values).all():
+            return self
+        return attrs.evolve(self.among(np.arange(len(self.anchors))), present=self.present)
+
 
 def evenly(count: int, share: float) -> NDArray[np.bool_]:
     """Choose a share of some rows. The golden ratio falls in step with no round of the anchors."""
@@ -161,7 +168,8 @@ def systems_of(log: Log) -> tuple[str, ...]:
     labels = [name.rstrip("0123456789") * (log.kind == "pseudorange") for name in log.names]
     if log.systems is not None:
         for anchor, row in zip(*np.unique(log.anchor, return_index=True), strict=True):
-            labels[anchor] = str(log.systems[row]) or labels[anchor]
+            spelled = unicodedata.normalize("NFKC", str(log.systems[row])).upper()
+            labels[anchor] = "".join(filter(str.isalnum, spelled)) or labels[anchor]
     # Names that are each a word of their own say nothing of it.
     return tuple(labels) if len(set(labels)) <= MOST_SYSTEMS else ("",) * len(labels)
 
