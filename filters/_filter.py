@@ -16,7 +16,7 @@ from ssm.core.sensor import SensorModel
 from ssm.core.slow import SlowErrors
 from ssm.core.sparse import SparseReadings
 from ssm.core.spec.dynamics import size_is_open
-from ssm.core.spec.parts import require_methods, sums_over_points
+from ssm.core.spec.parts import integrator_spec, require_methods
 from ssm.core.support.checks import check_count, counted
 from ssm.core.support.dates import Duration, Time, Times
 from ssm.core.support.parallel import map_in_order, worker_count
@@ -103,7 +103,7 @@ class Filter(Value):
         spec = filter_spec(self, self.sensor)
         if self.slow_errors:
             slow_effects(self.slow_errors, spec.sensor.sources)
-        if sums_over_points(self.integrator):
+        if (integrator := integrator_spec(self.integrator)).has_kernel and integrator.has_rule:
             checked_rule(self.integrator, spec.dynamics.size, spec.sensor.channels)
 
     def run(

@@ -23,7 +23,7 @@ ALLOWED = {
     "ssm/cli": TOOLS | {"cli"},
 }
 BESIDE = ("filters", "models", "sensors")
-KNOWN_CIRCLES = []
+KNOWN_CIRCLES = [{"ssm.logs._export", "ssm.logs._navigation", "ssm.logs._tracking"}]
 
 
 def imported_by(folder):

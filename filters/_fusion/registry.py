@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from ssm.core.jit.ownership import users_parts
+from ssm.core.spec.sensor import form_of
 from ssm.core.spec.update import check_noise
 
 from .._run.engine import Engine
@@ -88,9 +89,8 @@ class SensorRegistry:
 
     def _paired(self, sensor: Any) -> FilterSpec:
         """Of sensors that share a form, only the first needs every check."""
-        own, form = self.own.spec.dynamics, None
-        if hasattr(sensor, "_form"):
-            form = sensor._form(own.angles, own.rotations)
+        own = self.own.spec.dynamics
+        form = form_of(sensor, own.angles, own.rotations)
         if form not in self._forms:
             spec = filter_spec(self._tracker, sensor, self._size)
             return self._kept(self._forms, form, spec) if form else spec

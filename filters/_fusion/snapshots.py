@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssm.core.binding.methods import is_built_in
 from ssm.core.binding.signature import is_solved
 from ssm.core.errors import ModelError
 from ssm.core.jit.compiled import compiled_attributes
 from ssm.core.jit.ownership import users_parts
 from ssm.core.jit.snapshot import by_value
+from ssm.core.spec.parts import may_change
 from ssm.core.support.checks import Array
 
 from .._run.engine import Engine
@@ -132,7 +132,7 @@ class Edits:
     def __init__(self, tracker: FilterSettings, engine: Engine) -> None:
         self._tracker, self._engine = tracker, engine
         self._moving = list(users_parts(tracker.dynamics))
-        self._own_q = any(not is_built_in(part, "process_noise") for part in self._moving)
+        self._own_q = any(may_change(part, "process_noise") for part in self._moving)
         self._dynamics = _Attributes(self._moving)
         self.follow(engine.sensor)
 
@@ -141,7 +141,7 @@ class Edits:
         parts = list(users_parts(sensor))
         self.parts = self._moving + parts
         fixed = [] if self._engine.spec.sensor.varies else parts  # Else every step asks for R.
-        self._sensors = [part for part in fixed if not is_built_in(part, "covariance")]
+        self._sensors = [part for part in fixed if may_change(part, "covariance")]
         self._sensing = _Attributes(parts)
         self._covariance, self._covariances = self._engine.covariance, self._covariances_now()
 

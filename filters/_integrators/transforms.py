@@ -10,7 +10,6 @@ from ssm.core.binding.methods import (
     Evaluation,
     bind,
     call_user,
-    is_built_in,
     new_evaluation,
     returned,
 )
@@ -18,6 +17,8 @@ from ssm.core.errors import ModelError
 from ssm.core.gaussian import Gaussian
 from ssm.core.integrator import Moments, Quadrature
 from ssm.core.native import Entry, Hook, Indices, Matrix, Struct, python_hook
+from ssm.core.spec.parts import integrator_spec
+from ssm.core.spec.sensor import takes_over
 from ssm.core.support.checks import Array, as_matrix, as_vector, warn
 from ssm.core.support.values import trusted
 
@@ -98,8 +99,9 @@ def new_transform(
 ) -> Transform:
     """Join an integrator to a model's `method`, which maps `inputs` to `outputs`."""
     size, width = len(inputs.kinds.vector), len(outputs.kinds.vector)
-    by_kernel = by_kernel or is_built_in(integrator, "moments")
-    by_points = by_kernel and hasattr(integrator, "rule")
+    spec = integrator_spec(integrator)
+    by_kernel = by_kernel or spec.has_kernel
+    by_points = by_kernel and spec.has_rule
     if by_points:
         unit, mean_weights, weights = checked_rule(integrator, size, width)
     else:
@@ -138,7 +140,7 @@ def new_transform(
 
 def rebind(transform: Transform, model: Any, method: str, *, plain: bool = False) -> None:
     """Put a model of the same class and sizes in the place of the transform's own."""
-    if hasattr(model, "_take_over") and model._take_over(transform.function):
+    if takes_over(model, transform.function):
         return
     transform.function = bind(model, method, transform.evaluation, plain=plain)
     if isinstance(tangent := transform.integrate.settings, Tangent):

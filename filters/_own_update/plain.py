@@ -11,7 +11,7 @@ import numpy as np
 from ssm.core.binding.methods import call_user, returned
 from ssm.core.errors import ModelError
 from ssm.core.gaussian import Gaussian
-from ssm.core.native import python_hook
+from ssm.core.native import Matrix, python_hook
 from ssm.core.spec.update import UpdateSpec, check_noise
 from ssm.core.support.checks import Array, frozen, warn
 from ssm.core.support.keywords import keyword
@@ -60,8 +60,8 @@ class _Call(NamedTuple):
     noise_is_nominal: bool = True
     borrowed: tuple[Any, BoundUpdate] | None = None
     result: Correction | None = None
-    untouched: bool = False
-    """Whether a built-in update got the innovation as the filter made it."""
+    written: list[tuple[Matrix, Array]] | None = None
+    """What a built-in update left in the step, if it got the innovation as the filter made it."""
 
 
 class PythonUpdate:
@@ -221,17 +221,16 @@ class PythonUpdate:
         if result.gain is not None and not inherited:
             shape = self.context.size, len(step.observation.channels.vector)
             decisions.gain.fill(returned(result.gain, shape, f"{name}, for gain,").T)
-        theirs = (decisions.faults.vector.copy(), decisions.explained) if borrowed else None
+        explained = decisions.explained
         services.accept.run(services)
         if not services.valid:
             raise ModelError(f"{name} must return outliers from 0 to 1, and weights from 0 up")
-        if theirs:
-            decisions.explained = theirs[1]
-        self.handed_on = (
-            borrowed if last and last.untouched and _same(result, last.result) else None
-        )
-        if self.handed_on and theirs:  # Beyond the probabilities, they hold what a smoother needs.
-            decisions.faults.fill(theirs[0])
+        decisions.explained = explained if borrowed else decisions.explained
+        self.handed_on = None
+        if last and last.written and _same(result, last.result):
+            self.handed_on = borrowed
+            for matrix, values in last.written:  # The faults also hold what a smoother needs.
+                matrix.fill(values)
         posterior.is_marginal = self._spec.marginal is None and bool(
             self.handed_on and keyword(self.handed_on[0], "marginal")
         )
@@ -379,7 +378,9 @@ class PythonUpdate:
             gain=frozen(self._gain()),
         )
         weights = decisions.weights.vector.copy()
-        self._last = _Call(result.posterior, weights, nominal, (update, bound), result, untouched)
+        outputs = (posterior.mean, posterior.cov, decisions.faults) if untouched else ()
+        written = [(matrix, matrix.array.copy()) for matrix in outputs]
+        self._last = _Call(result.posterior, weights, nominal, (update, bound), result, written)
         return result
 
     def likelihood_of(self, result: Correction) -> Likelihood:

@@ -110,9 +110,8 @@ def inferred_gain(
     slope: Array = (means - posterior.mean[:, None]) / (_NUDGE * units)
     if fits(slope):
         return slope
-    if not (is_kalman and rank == len(residual)):
-        warn(
-            f"{label} computes a posterior whose gain cannot be worked out, so gains and "
-            "slow_errors are approximate; return it as Correction(..., gain=K)"
-        )
+    warn(
+        f"{label} computes a posterior whose gain cannot be worked out, so gains and "
+        "slow_errors are approximate; return it as Correction(..., gain=K)"
+    )
     return nearest

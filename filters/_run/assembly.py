@@ -9,7 +9,7 @@ import numpy as np
 from ssm.core.algebra.space import Space, new_space
 from ssm.core.binding.methods import Evaluation, bind, new_evaluation
 from ssm.core.modes import modes_of
-from ssm.core.native import Hook, Indices, Matrix, Struct, deferred_hook, python_hook
+from ssm.core.native import Hook, Indices, Matrix, deferred_hook, python_hook
 from ssm.core.spec.dynamics import ModeSpec
 from ssm.core.spec.sensor import anchors_of, check_follows_anchors, with_anchors
 from ssm.core.support.checks import Array
@@ -68,7 +68,7 @@ from .._step.relinearize import (
     search_if_lost,
 )
 from .._step.single import Pipeline, Recovery
-from .._updates.base import BoundUpdate, BuiltInUpdate
+from .._updates.base import BoundUpdate
 from .._updates.iteration import LATENT_COST
 from .results import RowLayout
 from .spec import FilterSettings, FilterSpec, filter_spec
@@ -127,8 +127,9 @@ class Assembly:
         self._passes_found: tuple[Hook, Hook] | None = None
 
     def _bind_update(self, update: Any, needs_gain: bool) -> None:
-        spec, built_in = self.spec.update, isinstance(update, BuiltInUpdate)
-        self.update = update._hook(self.context) if built_in else BoundUpdate(Hook.nothing())
+        spec, self.update = self.spec.update, BoundUpdate(Hook.nothing())
+        if spec.inherits_kernel:
+            self.update = update._hook(self.context)
         self.python: PythonUpdate | None = None
         if spec.has_kernel:
             return
@@ -139,7 +140,7 @@ class Assembly:
 
             self._compiled = CompiledUpdate(self.python)
             correct = self._compiled.hook
-        self.update = BoundUpdate(correct, None, *self.update[2:5])
+        self.update = self.update._replace(correct=correct, hindsight=None, retune=None)
 
     def start_afresh(self) -> None:
         if self.python:
@@ -374,8 +375,9 @@ def _latent_cost(tracker: FilterSettings, spec: FilterSpec) -> float | None:
 
 
 def _kernel_anchors(measure: Hook) -> Matrix | None:
+    """Only the kernel of a built-in sensor with anchors has a `geometry`."""
     geometry = getattr(measure.settings, "geometry", None)
-    return geometry.anchors if isinstance(geometry, Struct) else None  # type: ignore[attr-defined]
+    return getattr(geometry, "anchors", None)
 
 
 def _anchors(sensor: Any, measure: Hook) -> Matrix:

@@ -15,6 +15,7 @@ from ssm.core.spec.sensor import (
     check_movable,
     check_without_contexts,
     check_without_controls,
+    has_anchor_a_channel,
     sees_control,
 )
 from ssm.core.spec.update import check_noise
@@ -208,7 +209,7 @@ def _check_sparse(sensor: Any, covariance: Array, readings: SparseReadings) -> N
         raise ValueError(f"variances rescale the R of {name}, so give it no variance of zero")
     if readings.anchors is not None:
         check_movable(sensor, "anchors")
-        if len(sensor.anchors) != len(covariance) or hasattr(sensor, "pairs"):
+        if not has_anchor_a_channel(sensor, len(covariance)):
             raise ValueError(
                 f"anchors has one place a slot, but a channel of {name} has two anchors; "
                 "use Measurement(..., anchors=...)"

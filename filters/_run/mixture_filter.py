@@ -5,11 +5,12 @@ from typing import Any
 
 from ssm.core.modes import new_chain, switching_hook
 from ssm.core.native import Hook, Indices, Matrix, python_hook
+from ssm.core.spec.parts import integrator_spec
 from ssm.core.support.checks import Array
 
 from .._gaussian.mixture import GaussianMixture, new_gaussian_mixture
 from .._gaussian.predict import Forecast, new_estimate
-from .._mixture.averages import (
+from .._hypotheses.averages import (
     ConsiderAverage,
     CurrentMode,
     DetailsAverage,
@@ -17,10 +18,10 @@ from .._mixture.averages import (
     average_details,
     new_averages,
 )
-from .._mixture.evidence import charge_outliers, new_evidence
-from .._mixture.merging import Merging, merge, new_clustering
-from .._mixture.splitting import Pieces, new_splitter, split
-from .._mixture.step import MixtureStep, Recording, filter_mixture
+from .._hypotheses.evidence import charge_outliers, new_evidence
+from .._hypotheses.merging import Merging, merge, new_clustering
+from .._hypotheses.splitting import Pieces, new_splitter, split
+from .._hypotheses.step import MixtureStep, Recording, filter_mixture
 from .._step.consider import new_consider_cov
 from .._updates.mixture.offers import MOST_OFFERS, bind_offers
 from .assembly import Assembly
@@ -115,7 +116,7 @@ class MixtureFilter:
     def _splitter(self, integrator: Any, spare: int) -> Hook:
         context = self.assembly.context
         sensing = context.projection.sensing
-        blind = not hasattr(integrator, "rule") or len(sensing.unit.array) <= 3
+        blind = not integrator_spec(integrator).has_rule or len(sensing.unit.array) <= 3
         return Hook.to(split, new_splitter(sensing, context.step.observation, blind, spare))
 
     def _add_extras(self, details: bool) -> None:

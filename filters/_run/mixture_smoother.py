@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from ssm.core.native import Hook, python_hook
 from ssm.core.support.checks import Array
 
-from .._mixture.step import Recording, filter_mixture
+from .._hypotheses.step import Recording, filter_mixture
 from .._smooth.consider import (
     ConsiderHistory,
     SmoothedPath,

@@ -11,8 +11,6 @@ from ssm.core.spec.sensor import SensorSpec, check_sensor_methods, sensor_spec
 from ssm.core.spec.update import UpdateSpec, check_noise, update_spec
 from ssm.core.support.checks import is_invertible
 
-from .._updates.base import BuiltInUpdate
-
 
 class FilterSettings(Protocol):
     """The fields of a `Filter`, for the code beneath it."""
@@ -63,9 +61,9 @@ def filter_spec(tracker: FilterSettings, sensor: Any, prior_size: int | None = N
         check_noise(update, reads.covariance, f"the covariance of {type(sensor).__name__}")
     if tracker.slow_errors and sensor is tracker.sensor and not is_invertible(reads.covariance):
         raise ValueError("slow_errors needs a sensor whose covariance is not singular")
-    if isinstance(update, BuiltInUpdate):
+    if (decides := update_spec(update)).inherits_kernel:
         update._check_sensor(reads.channels, reads.sources.shape[1] + len(reads.strays))
-    return FilterSpec(moves, reads, update_spec(update))
+    return FilterSpec(moves, reads, decides)
 
 
 def for_controls(tracker: Any, *sensors: Any) -> Any:

@@ -6,8 +6,8 @@ from ssm.core.native import Entry, Indices, Matrix, Struct, call, kernel
 from .._gaussian.joint import Joint, Regression, new_joint, new_regression
 from .._gaussian.mixture import GaussianMixture
 from .._gaussian.predict import Forecast, Motion
-from .._mixture.averages import CurrentMode
-from .._mixture.merging import Merging
+from .._hypotheses.averages import CurrentMode
+from .._hypotheses.merging import Merging
 from .factoring import Factoring, factor, new_factoring
 from .forward import ROUNDING, USABLE, linearize_motion
 from .history import History, pop, pop_symmetric, push, push_matrix, push_symmetric

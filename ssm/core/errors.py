@@ -1,16 +1,16 @@
 """What can go wrong with a step, or with a file."""
 
-from ssm.core.support.publishing import top_level
 
-
-@top_level
 class FilterError(RuntimeError):
     """A step could not be completed. A stream that raises this keeps its previous state."""
 
+    __module__ = "ssm"
 
-@top_level
+
 class ModelError(FilterError):
     """A component raised, or returned something unusable. Its own exception is the cause."""
+
+    __module__ = "ssm"
 
 
 class LogError(ValueError):

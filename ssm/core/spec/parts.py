@@ -1,7 +1,7 @@
 """What is read alike off every kind of part, whether or not it has our base class."""
 
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -76,6 +76,17 @@ def own_keyword(part: Any, name: str, method: str) -> Any:
     return None if lapsed else keyword(part, name)
 
 
-def sums_over_points(integrator: Any) -> bool:
-    """Whether an integrator is a rule of points, which a kernel sums."""
-    return is_built_in(integrator, "moments") and hasattr(integrator, "rule")
+class IntegratorSpec(NamedTuple):
+    has_kernel: bool
+    """Whether `moments` is a built-in's. Otherwise it is called in Python."""
+    has_rule: bool
+    """Whether it is a rule of points."""
+
+
+def integrator_spec(integrator: Any) -> IntegratorSpec:
+    return IntegratorSpec(is_built_in(integrator, "moments"), hasattr(integrator, "rule"))
+
+
+def may_change(part: Any, method: str) -> bool:
+    """Whether a method may give another answer later. Built-in parts are frozen."""
+    return not is_built_in(part, method)

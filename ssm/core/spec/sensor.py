@@ -15,6 +15,7 @@ from ssm.core.binding.methods import (
 )
 from ssm.core.binding.signature import declaration, not_given
 from ssm.core.binding.sources import FEW_CHANNELS, NoiseParts, stray_channels
+from ssm.core.native import Hook
 from ssm.core.spec.guesses import probed_channels, read_alike, reading_channels, turning_channels
 from ssm.core.spec.parts import declared, declared_rotations, is_ours, require_methods
 from ssm.core.support.checks import CHANNEL_LIMIT, Array, as_indices, as_matrix, finite, warn
@@ -269,3 +270,19 @@ def check_without_contexts(sensor: Any) -> None:
 def reading_length(sensor: Any) -> int:
     """As `channel_count`, but without building the R of a built-in sensor."""
     return int(sensor._channels) if is_built_in(sensor, "measure") else channel_count(sensor)
+
+
+def has_anchor_a_channel(sensor: Any, channels: int) -> bool:
+    if not has_own_sources(sensor):
+        return len(sensor.anchors) == channels
+    return np.array_equal(fault_sources(sensor, channels) != 0, np.eye(len(sensor.anchors)))
+
+
+def form_of(sensor: Any, state_angles: tuple[int, ...], state_rotations: tuple[int, ...]) -> Any:
+    """Return what is equal for sensors whose specs differ only in R; None if that is not known."""
+    return sensor._form(state_angles, state_rotations) if hasattr(sensor, "_form") else None
+
+
+def takes_over(sensor: Any, hook: Hook) -> bool:
+    """Have a sensor reuse the hook of another of its form, and return whether it could."""
+    return hasattr(sensor, "_take_over") and bool(sensor._take_over(hook))

@@ -14,6 +14,8 @@ class UpdateSpec(NamedTuple):
     has_kernel: bool
     """Whether `correct` is a built-in's. Otherwise it is called in Python, or `compiled`."""
     compiled: bool
+    inherits_kernel: bool
+    """Whether its class is a built-in one, or extends one."""
     robust: bool
     inverts_noise: bool
     marginal: bool | None
@@ -24,6 +26,7 @@ def update_spec(update: Any) -> UpdateSpec:
     return UpdateSpec(
         has_kernel=is_built_in(update, "correct"),
         compiled=has_compiled(update, "correct"),
+        inherits_kernel=is_built_in(update),
         robust=getattr(update, "_robust", True),
         inverts_noise=getattr(update, "_inverts_noise", False),
         marginal=own_keyword(update, "marginal", "correct"),
