@@ -286,14 +286,16 @@ class Filter(Value):
             self, prior, readings.values.shape[1] if sparse else None
         )
         spec = engine.spec
-        if not (spec.dynamics.takes_control or spec.sensor.sees_control):
-            adapted: Filter = self._for_record(readings, extras)
+        listed = holds_measurements(readings)
+        driven = listed or extras.controls is not None
+        if driven and not (spec.dynamics.takes_control or spec.sensor.sees_control):
+            adapted: Filter = self._for_record(readings)
             if adapted is not self:
                 track = adapted._process(
                     prior, readings, times, start, extras, progress, smooth=smooth
                 )
                 return timing.shown(track)
-        if holds_measurements(readings):
+        if listed:
             if times is not None or extras.controls is not None:
                 raise ValueError(
                     "times and controls must be left out: Measurements carry their own"
@@ -307,16 +309,16 @@ class Filter(Value):
             batch = (from_sparse if sparse else from_arrays)(
                 self, spec, readings, times, start, extras
             )
-            if times is not None:
-                engine.check_times(start, batch.times, batch.controls)
             run = Run(prior, start, [(engine, batch)], progress)
             track = (run.smooth() if smooth else run.filter()).track()
+            if engine.counts_steps:
+                engine.check_steps(batch.controls)
         self._pool.give_back(signature, engine)
         return timing.shown(track)
 
-    def _for_record(self, readings: Any, extras: Extras) -> Any:
+    def _for_record(self, readings: Any) -> Any:
         if not holds_measurements(readings):
-            return self if extras.controls is None else for_controls(self)
+            return for_controls(self)
         items = [item for item in readings if isinstance(item, Measurement)]
         if all(item.control is None for item in items):
             return self

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ssm import Filter, Measurement, SlowErrors, filters, models, sensors, study
+from ssm import Filter, Gaussian, Measurement, SlowErrors, filters, models, sensors, study
 from ssm.core.support.values import FORMAT
 from ssm.logs import read_log, read_truth, track_log
 from tests.filters.catalog import ANCHORS, BUILT_IN_INTEGRATORS, UPDATES, close, flight, room
@@ -66,6 +66,26 @@ def later_values():
     ]
 
 
+def latest_values():
+    """Those of format 3."""
+    return [
+        models.Periodic(models.LinearDynamics(0.5, 1), 0.1),
+        filters.Unscented(radius=3**0.5),
+        sensors.Calibrated(sensors.Range(ANCHORS, 1), offsets=0.2),
+    ]
+
+
+def between_controls():
+    """A stream that holds its last control, until the next one comes."""
+    model = models.Unicycle(2, 0.1, 0.01)
+    fix = sensors.LinearSensor(np.eye(8)[[0, 2]], [1, 1])
+    tracker = Filter(model, fix, update=filters.StandardUpdate(), integrator=filters.Linearized())
+    live = tracker.stream(model.prior(Gaussian([0, 0], [1, 1])), start=0.0)
+    live.predict(1.0, control=[1.0, 0.1])
+    live.step(1.2, [1.2, 0.1])
+    return live
+
+
 def delay_aware():
     return room(filters.MixtureUpdate(noise=models.DelayNoise()), slow_errors=SlowErrors(0.01, 5))
 
@@ -88,7 +108,8 @@ def sample():
     return {
         "streams": list(streams()),
         "continued": [go_on(live) for live in streams()],
-        "values": values() + later_values(),
+        "values": values() + later_values() + latest_values(),
+        "between": (between_controls(), between_controls().step(1.4, [1.4, 0.1]).mean.tolist()),
         "results": found,
         "log": tracked_log(),
         "means": found["track"].means.tolist(),
@@ -99,8 +120,12 @@ def sample():
 def test_a_pickle_of_every_format_opens_whole(version):
     stored = pickle.loads((SAMPLES / f"format{version}.pickle").read_bytes())
     close([go_on(live) for live in stored["streams"]], stored["continued"], 1e-7)
-    for old, new in zip(stored["values"], values() + later_values() * (version > 1), strict=True):
+    now = values() + later_values() * (version > 1) + latest_values() * (version > 2)
+    for old, new in zip(stored["values"], now, strict=True):
         assert old == new
+    if version > 2:
+        live, expected = stored["between"]
+        close(live.step(1.4, [1.4, 0.1]).mean, expected)
     run, track, step, nees = stored["results"].values()
     assert track.means.tolist() == stored["means"] and track[1] == step
     close(study.oracle(run).covs, track.covs)

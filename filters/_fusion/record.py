@@ -33,17 +33,22 @@ def process_measurements(
     """The rows ascend in time. Those of one time are as listed, whatever order they are used in."""
     if not all(isinstance(item, Measurement) for item in items):
         raise TypeError("readings mixes Measurements with other things; give only one kind")
+    own.start_afresh()
     if all(item.control is None for item in items):
         used = (tracker.sensor if item.sensor is None else item.sensor for item in items)
         for sensor in {type(sensor): sensor for sensor in used}.values():
             check_without_controls(sensor)
     items = sorted(items, key=lambda item: item.time)
     entries, numbers = in_order(items, tracker.sensor, Controls(own.spec, own.diagnostics, start))
-    last = entries[-1].latest
-    own.check_times(start, np.array([item.time for item in items]), last and last.control[None])
     registry, listed = SensorRegistry(tracker, own), np.argsort(numbers).tolist()
+    latest = entries[-1].latest
+    controls = latest and latest.control[None]
     if not smooth and numbers != sorted(numbers):
-        return _as_a_stream(tracker, registry, prior, start, [entries[i] for i in listed], progress)
+        track = _as_a_stream(
+            tracker, registry, prior, start, [entries[i] for i in listed], progress
+        )
+        own.check_steps(controls, registry.engines)
+        return track
     sensor_states = [registry.state_of(items[number].sensor) for number in numbers]
     for known, count in Counter(sensor_states).items():
         if count > 1:
@@ -60,7 +65,9 @@ def process_measurements(
         lambda index: registry.leave(sensor_states[index]),
     )
     run = Run(prior, start, batches, progress, turns)
-    return (run.smooth() if smooth else run.filter()).track(listed)
+    track = (run.smooth() if smooth else run.filter()).track(listed)
+    own.check_steps(controls, registry.engines)
+    return track
 
 
 def _as_a_stream(
@@ -75,7 +82,6 @@ def _as_a_stream(
     buffer, tracks = OutOfSequenceBuffer(tracker, registry, 0.0), []
     check_prior(prior, buffer.own.layout.size)
     buffer.own.belief = Belief(start_of(np.array([entries[0].time]), start), prior.mean, prior.cov)
-    buffer.own.start_afresh()
     for entry in entries:
         layout, row = buffer.take(entry)
         tracks.append(layout.track(row[None]))

@@ -74,6 +74,11 @@ class SensorRegistry:
         known = self.guests.pop(key, None) or SensorState(sensor, self._paired(sensor))
         return self._kept(self.guests, key, known)  # type: ignore[no-any-return]
 
+    @property
+    def engines(self) -> list[Engine]:
+        settled = (known.engine for known in self.guests.values() if known.engine)
+        return [*settled, *self._shared.values()]
+
     def channels(self, sensor: Any) -> int:
         return len(self.state_of(sensor).spec.sensor.covariance)
 

@@ -182,6 +182,7 @@ def observe(observer: Observer, observation: Observation) -> None:
         sensing.evaluation.time = prediction.time
         call(observer.renew_noise, reading)
         expect(sensing, prediction.mean, prediction.cov)
+        call(sensing.audit, sensing)
         copy(prediction.cov, observation.joint.prior_cov)
     if observer.common_offset:
         screening.reference = _median_slot(reading, screening, sensing.centre)

@@ -58,6 +58,7 @@ def propagate(motion: Motion, start: Estimate, dt: float) -> None:
             raise ModelError("{dynamics}.process_noise returned NaN or infinity")
     motion.moving.evaluation.dt, motion.moving.evaluation.time = dt, start.time
     expect(motion.moving, start.mean, start.cov)
+    call(motion.moving.audit, motion.moving)
     motion.busy = False
 
 

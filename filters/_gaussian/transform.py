@@ -51,7 +51,7 @@ class Transform(Struct):
     winding: Hook
     """For a model from angles to angles, it sets the `spread` to the offsets that `moves` cause."""
     audit: Hook
-    """For a rule whose points lie far out, it checks what `integrate` has found."""
+    """For a rule whose points lie far out, it checks a prediction that `expect` has made."""
 
 
 @kernel
@@ -62,7 +62,6 @@ def _integrate(transform: Transform, mean: Matrix) -> None:
         if transform.is_sensor:
             raise ModelError("{sensor}.measure returned NaN or infinity")
         raise ModelError("{dynamics}.propagate returned NaN or infinity")
-    call(transform.audit, transform)
 
 
 @kernel

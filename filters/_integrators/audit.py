@@ -11,7 +11,19 @@ from typing import Any
 import numpy as np
 
 from ssm.core.algebra.linalg import column_square, copy, fill, gram, scale
-from ssm.core.native import Entry, Hook, Matrix, Struct, call, kernel, python_hook
+from ssm.core.native import (
+    LANES,
+    Entry,
+    Hook,
+    Matrix,
+    Struct,
+    call,
+    kernel,
+    largest_of,
+    load,
+    python_hook,
+    splat,
+)
 from ssm.core.support.checks import warn
 
 from .._gaussian.transform import Points, Transform
@@ -34,12 +46,15 @@ class Audit(Struct):
 
 @kernel
 def _has_widened(audit: Audit, root: Matrix) -> bool:
-    widened = False
-    for j in range(root.cols):
-        widened |= column_square(root, j) > 2.0 * audit.widest[j]
-    for j in range(root.cols if widened else 0):
+    excess = 0.0
+    for j in range(0, root.cols, LANES):
+        variances = splat(0.0)
+        for i in range(root.rows):
+            variances += load(root, i, j) * load(root, i, j)
+        excess = max(excess, largest_of(variances - 2.0 * load(audit.widest, 0, j)))
+    for j in range(root.cols if excess > 0.0 else 0):
         audit.widest[j] = max(audit.widest[j], column_square(root, j))
-    return widened
+    return excess > 0.0
 
 
 @Entry
@@ -78,9 +93,10 @@ def attach_audit(integrator: Any, transform: Transform) -> Audit | None:
         f"components. The {'sensor' if transform.is_sensor else 'motion'} bends back within that "
         "reach, so the filter is too sure; use integrator=Unscented(radius=3**0.5)"
     )
+    widest = Matrix.of(np.full(size + LANES, np.inf))  # So that the padding never counts.
     audit = Audit(
         shrink=math.sqrt(NEAR) / radius,
-        widest=Matrix(1, size),
+        widest=widest.fill(np.zeros(size)),
         root=Matrix(size, size),
         slope=Matrix(size, len(transform.centre.vector)),
         complain=python_hook(functools.partial(warn, message)),

@@ -202,6 +202,16 @@ class PythonUpdate:
         step, services, last, name = self.step, self.services, self._last, self._label
         decisions, posterior = step.decisions, step.posterior
         borrowed = last.borrowed if last else None
+        self.handed_on = borrowed if last and last.written and _same(result, last.result) else None
+        posterior.is_marginal = self._spec.marginal is None and bool(
+            self.handed_on and keyword(self.handed_on[0], "marginal")
+        )
+        if last and self.handed_on:  # The step holds it all, and what a smoother needs beside.
+            for matrix, array in last.written or ():
+                matrix.fill(array)
+            firsts = self.handed_on[1].learned
+            self.reports.keep(result.faults is not None, result.learned or {}, firsts, name)
+            return
         if not borrowed:
             services.score.run(services)
         for field in ("outliers", "weights"):
@@ -226,14 +236,6 @@ class PythonUpdate:
         if not services.valid:
             raise ModelError(f"{name} must return outliers from 0 to 1, and weights from 0 up")
         decisions.explained = explained if borrowed else decisions.explained
-        self.handed_on = None
-        if last and last.written and _same(result, last.result):
-            self.handed_on = borrowed
-            for matrix, values in last.written:  # The faults also hold what a smoother needs.
-                matrix.fill(values)
-        posterior.is_marginal = self._spec.marginal is None and bool(
-            self.handed_on and keyword(self.handed_on[0], "marginal")
-        )
 
     def _lacks_gain(self, result: Correction) -> bool:
         last, services = self._last, self.services
@@ -313,8 +315,11 @@ class PythonUpdate:
         residual = self._buffer(RESIDUAL, count)
         residual[:] = returned(innovation.residual, (count,), "residual")
         noise = self._buffer(NOISE, count, count)
-        noise[:] = returned(innovation.noise, (count, count), "noise")
-        return bool((noise == self._buffer(NOMINAL, count, count)).all())
+        noise[:] = innovation.noise
+        if noise.tobytes() == self._buffer(NOMINAL, count, count).tobytes():
+            return True
+        returned(innovation.noise, (count, count), "noise")
+        return False
 
     def condition(self, innovation: Innovation, noise: Array | None, weights: Array) -> Gaussian:
         nominal = self._take_edits(innovation) and noise is None
@@ -345,7 +350,7 @@ class PythonUpdate:
             bound = update._hook(self.context)
             self._bound = _keeping(update, bound, self._bound)
         nominal = self._take_edits(innovation)
-        untouched = nominal and bool((innovation.residual == self._inputs[0][1]).all())
+        untouched = nominal and innovation.residual.tobytes() == self._inputs[0][1].tobytes()
         if not nominal or self._last:
             count = len(innovation.noise)
             self._inputs[2:] = [
@@ -378,7 +383,7 @@ class PythonUpdate:
             gain=frozen(self._gain()),
         )
         weights = decisions.weights.vector.copy()
-        outputs = (posterior.mean, posterior.cov, decisions.faults) if untouched else ()
+        outputs = (posterior.mean, posterior.cov) if untouched else ()
         written = [(matrix, matrix.array.copy()) for matrix in outputs]
         self._last = _Call(result.posterior, weights, nominal, (update, bound), result, written)
         return result
@@ -396,9 +401,9 @@ def _same(result: Correction, theirs: Correction | None) -> bool:
     """Whether an update has returned what a built-in one did, but for a memory of its own."""
     if theirs is None or result is theirs:
         return theirs is not None
-    names = ("outliers", "weights", "faults", "log_likelihood", "nis")
+    names = ("outliers", "weights", "faults", "gain", "log_likelihood", "nis", "iterations")
     return (
         result.posterior is theirs.posterior
-        and list(result.learned or ())[: len(theirs.learned or ())] == list(theirs.learned or ())
+        and (result.learned, result.converged) == (theirs.learned, theirs.converged)
         and all(np.array_equal(getattr(result, name), getattr(theirs, name)) for name in names)
     )

@@ -43,6 +43,8 @@ class Reports:
 
     def write(self, result: Correction, firsts: Mapping[str, float], label: str) -> None:
         """Check what an update has reported, and write it to the step."""
+        if result.learned is None and result.faults is None:
+            return
         learned = {} if result.learned is None else result.learned
         if not (isinstance(learned, Mapping) and all(isinstance(name, str) for name in learned)):
             raise ModelError(f"{label} must return learned as a dict by name, not {learned!r}")
@@ -52,14 +54,23 @@ class Reports:
             if faults.min() < 0 or faults.max() > 1:
                 raise ModelError(f"{label} must return faults from 0 to 1")
             self._services.faults.fill(faults)
+        self.keep(result.faults is not None, dict(zip(learned, values, strict=True)), firsts, label)
+
+    def keep(
+        self,
+        has_faults: bool,
+        learned: Mapping[str, float],
+        firsts: Mapping[str, float],
+        label: str,
+    ) -> None:
         if len(names := {*self._firsts, *learned}) > LEARNED_LIMIT:
             raise ModelError(f"{label} may report {LEARNED_LIMIT} learned values, not {len(names)}")
-        if len(names) > len(self._firsts) or (result.faults is not None) > self._has_faults:
+        if len(names) > len(self._firsts) or has_faults > self._has_faults:
             starts = {name: firsts.get(name, math.nan) for name in learned}
-            self.announce(result.faults is not None, starts)
-        self._set(learned, values)
+            self.announce(has_faults, starts)
+        self._set(learned, learned.values())
 
-    def _set(self, names: Iterable[str], values: Array) -> None:
+    def _set(self, names: Iterable[str], values: Iterable[float]) -> None:
         slots = list(self._firsts)
         for name, value in zip(names, values, strict=False):
             self._learned.vector[slots.index(name)] = value
@@ -72,7 +83,8 @@ class Reports:
         if stored and stored != (self._has_faults, self._firsts):
             self.announce(*stored)
         self._learned.fill(self.first_learned)
-        self._set(stored[1] if stored else self._inherited, learned)
+        if names := stored[1] if stored else self._inherited:
+            self._set(names, learned)
 
 
 _NUDGE = 1e-2

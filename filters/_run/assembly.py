@@ -124,6 +124,8 @@ class Assembly:
             pipeline.write_details = Hook.to(write_details, details)
         if self.python:
             self.python.attach(self.pipeline, self.layout.show)
+        self.keeps_notes = bool(self.python or self._audits or any(self._noisy))
+        """Whether a run leaves anything for `start_afresh` to clear."""
         self._passes_found: tuple[Hook, Hook] | None = None
 
     def _bind_update(self, update: Any, needs_gain: bool) -> None:
@@ -146,7 +148,7 @@ class Assembly:
         if self.python:
             self.python.start_afresh()
         for audit in self._audits:
-            audit.widest.array[:] = 0.0
+            audit.widest.vector.fill(0.0)
 
     def _new_pipeline(
         self, tracker: FilterSettings, sensor: Any, spec: FilterSpec, states: Space

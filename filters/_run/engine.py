@@ -5,7 +5,7 @@ import math
 import operator
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from ssm.core.jit.compiled import inputs_of
 from ssm.core.jit.ownership import users_parts_of_filter
 from ssm.core.modes import modes_of
 from ssm.core.native import Hook, Indices, Matrix
-from ssm.core.spec.dynamics import DynamicsDiagnostics
+from ssm.core.spec.dynamics import EVEN, DynamicsDiagnostics
 from ssm.core.support.checks import Array
 from ssm.core.support.parallel import stop_if_abandoned
 
@@ -70,6 +70,8 @@ class Engine:
         }
         self.spec, self.covariance = spec, spec.sensor.covariance
         self.diagnostics = DynamicsDiagnostics(spec.dynamics)
+        self.counts_steps = self.diagnostics.about_steps
+        """Or may do so, for all that is known."""
         self.edits: Any = None  # A stream's watch on the user's models.
         self.assembly = assembly = Assembly(tracker, sensor, spec, self.width)
         self.pipeline, self.layout = assembly.pipeline, assembly.layout
@@ -161,16 +163,23 @@ class Engine:
     def start_afresh(self) -> None:
         """Forget all that an earlier run has left."""
         self.memory = self.fresh
-        self.assembly.start_afresh()
+        if self.counts_steps:
+            self.table.shortest, self.table.longest = math.inf, 0.0
+        if self.assembly.keeps_notes:
+            self.assembly.start_afresh()
 
-    def check_times(self, start: float | None, times: Array, controls: Array | None) -> None:
-        """Warn if a model that counts steps is to take uneven ones."""
-        if not self.diagnostics.about_steps or not len(times):
-            return
-        gaps = np.diff(times if start is None else np.concatenate([[start], times]))
-        if len(gaps := gaps[gaps > 0]):
-            control = None if controls is None else np.nan_to_num(controls[-1])
-            self.diagnostics.check_steps(gaps.min(), gaps.max(), control)
+    def check_steps(self, controls: Array | None, others: Iterable["Engine"] = ()) -> bool:
+        """Warn if a model that counts steps has taken uneven ones, and return whether it has."""
+        if not self.counts_steps:
+            return False
+        shortest, longest = self.table.shortest, self.table.longest
+        for engine in others:
+            shortest = min(shortest, engine.table.shortest)
+            longest = max(longest, engine.table.longest)
+        if not longest > EVEN * shortest:
+            return False
+        control = None if controls is None else np.nan_to_num(controls[-1])
+        return self.diagnostics.check_steps(shortest, longest, control)
 
     def rebind(self, sensor: Any, dynamics: Any = None) -> None:
         """Go on with other models, which declare the same as these but for R."""

@@ -57,7 +57,7 @@ def _together(
     signature, engine = tracker._pool.take(tracker, records[0].prior)
     layout, channels, count = engine.layout, engine.channels, len(records)
     times = from_arrays(tracker, engine.spec, records[0].readings, times, start, Extras()).times
-    engine.check_times(start, times, None)
+    engine.start_afresh()
     priors = np.zeros((count, MEAN + layout.size + layout.size**2))
     priors[:, TIME] = start_of(times, start)
     for row, record in zip(priors, records, strict=True):
@@ -76,5 +76,6 @@ def _together(
     engine.load(batch, rows)
     engine.sweep(Hook.to(filter_records, settings), 0, None, backward=False)
     engine.unload()
+    engine.check_steps(None)
     tracker._pool.give_back(signature, engine)
     return [layout.track(part) for part in rows.reshape(count, len(times), -1)]

@@ -185,7 +185,7 @@ def pieces(
     signature, engine = tracker._pool.take(tracker, prior, width)
     laid_out: Any = from_sparse if width else from_arrays
     batch = laid_out(tracker, engine.spec, readings, timing.times, began, extras)
-    engine.check_times(began, batch.times, batch.controls)
+    warned = False
     for first in range(0, len(batch.times), steps):
         rows = slice(first, first + steps)
         piece = _rows_of(batch, rows)
@@ -193,6 +193,7 @@ def pieces(
             track = _continued(engine, piece, first, progress)
         else:
             track = Run(prior, began, [(engine, piece)], progress).filter().track()
+        warned = warned or engine.check_steps(piece.controls)
         yield (
             track
             if timing.dates is None

@@ -82,6 +82,9 @@ def new_pass(pipeline: Pipeline, **hooks: Hook) -> Hook:
 def read_inputs(pipeline: Pipeline, table: Table) -> None:
     """Load the time, the control and the reading of the row under way."""
     pipeline.forecast.prediction.time = table.times[table.first]
+    dt = pipeline.forecast.prediction.time - pipeline.forecast.belief.time
+    if dt > 0.0:
+        table.shortest, table.longest = min(table.shortest, dt), max(table.longest, dt)
     read_control(table, table.first, pipeline.motion.moving.evaluation.control)
     read_reading(table, table.first, pipeline.observer.reading, pipeline.anchors)
 

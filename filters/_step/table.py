@@ -17,6 +17,9 @@ class Table(Struct):
 
     first: int = 0
     last: int = 0
+    shortest: float = math.inf
+    longest: float = 0.0
+    """Of the steps that have been taken, ties apart."""
     times: Matrix
     readings: Matrix
     results: Matrix

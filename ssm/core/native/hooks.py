@@ -14,6 +14,8 @@ from ssm.core.native.compiler import Entry, compile_cached
 from ssm.core.native.matrix import WORD, read_word
 from ssm.core.native.struct import Struct
 
+_NO_SETTINGS = Struct()
+
 
 class Hook(Struct):
     """An entry together with its settings. Kernels `call(hook, job)`; Python uses `run`."""
@@ -23,12 +25,12 @@ class Hook(Struct):
 
     @classmethod
     def to(cls, entry: Entry, settings: Struct | None = None) -> "Hook":
-        return cls(code=entry.address, settings=settings or Struct())
+        return cls(code=entry.address, settings=settings or _NO_SETTINGS)
 
     @classmethod
     def nothing(cls) -> "Hook":
         """Return a hook that does nothing when called."""
-        return cls(settings=Struct())
+        return cls(settings=_NO_SETTINGS)
 
     def run(self, job: Struct) -> None:
         """Call the hook without the GIL, raising whatever a Python hook inside it raised."""

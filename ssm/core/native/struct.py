@@ -71,11 +71,14 @@ class Struct:
 
     native: ClassVar[Any] = _StructType("Struct", {})
     _defaults: ClassVar[dict[str, Any]] = {}
+    _blocks: ClassVar[Any] = ctypes.c_int64 * 1, ctypes.c_double * 1
 
     def __init_subclass__(cls, fields: dict[str, Any] | None = None) -> None:
         fields = inspect.get_annotations(cls) if fields is None else fields
         kinds = {name: native_type(annotation) for name, annotation in fields.items()}
         cls.native = _StructType(f"{cls.__module__}.{cls.__qualname__}", kinds)
+        count = max(len(kinds), 1)
+        cls._blocks = ctypes.c_int64 * count, ctypes.c_double * count
         cls._defaults = {name: vars(cls)[name] for name in kinds if name in vars(cls)}
         for offset, (name, kind) in enumerate(kinds.items()):
             if kind in _SCALARS.values():
@@ -86,10 +89,9 @@ class Struct:
                 setattr(cls, name, _Reference(offset, name))
 
     def __init__(self, /, **values: Any) -> None:
-        count = len(self.native.fields)
-        self._words = (ctypes.c_int64 * max(count, 1))()
-        self._floats = (ctypes.c_double * max(count, 1)).from_buffer(self._words)
+        self._words = self._blocks[0]()
         self.address = ctypes.addressof(self._words)
+        self._floats = self._blocks[1].from_address(self.address)
         values = self._defaults | values
         if values.keys() != self.native.fields.keys():
             raise TypeError(f"{type(self).__name__} takes the fields {list(self.native.fields)}")

@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-FORMAT = 2
+FORMAT = 3
 """Version of the pickled state of every built-in object."""
 
 
