@@ -11,6 +11,7 @@ from ssm.core.algebra.linalg import (
     add_gram,
     back_substitute,
     cholesky,
+    column_square,
     copy,
     gram,
     log_normalizer,
@@ -43,6 +44,8 @@ class Gain(Struct):
     excess: float = 0.0
     """½ ln |S| beyond the root's. A low-rank step has only the root of S's diagonal part."""
     stage: int = WHOLE
+    check_exact: Hook
+    """For a singular S, which is rare enough to be compiled only when it comes."""
     whitened: Matrix
     square: Matrix
     tall: Matrix
@@ -51,6 +54,7 @@ class Gain(Struct):
 
 def new_gain(size: int, width: int) -> Gain:
     return Gain(
+        check_exact=Hook.nothing(),
         root=Matrix(width, width),
         transposed=Matrix(width, size + 1),
         whitened=Matrix(width, size + 1),
@@ -146,14 +150,22 @@ def _is_contradicted(gain: Gain, observation: Observation, i: int) -> bool:
     return gap**2 > 100.0 * PIVOT_FLOOR * abs(joint.cov[i, i]) + 1e-2 * noise + rounding**2 + 1e-24
 
 
-@kernel
-def score(gain: Gain, step: UpdateStep) -> None:
-    """ln N(e; 0, S), after `condition`. Where S is singular, e may be impossible."""
+@Entry
+def check_exact(gain: Gain, step: UpdateStep) -> None:
+    """Where S is singular, e may be impossible."""
     posterior, weights = step.posterior, step.decisions.weights
-    posterior.log_likelihood = -0.5 * gain.nis - log_normalizer(gain.root) - gain.excess
     for i in range(gain.root.rows):
         if gain.root[i, i] == 0.0 and weights[i] and _is_contradicted(gain, step.observation, i):
             posterior.log_likelihood, posterior.nis = -math.inf, math.inf
+
+
+@kernel
+def score(gain: Gain, step: UpdateStep) -> None:
+    """ln N(e; 0, S), after `condition`."""
+    step.posterior.log_likelihood = -0.5 * gain.nis - log_normalizer(gain.root) - gain.excess
+    for i in range(gain.root.rows):
+        if gain.root[i, i] == 0.0 and step.decisions.weights[i] != 0.0:
+            call(gain.check_exact, step)
 
 
 @kernel
@@ -195,7 +207,11 @@ def check_and_correct(check: Definiteness, step: UpdateStep) -> None:
         return
     add(observation.joint.cov, 1.0, observation.noise, square)
     for i in range(square.rows):
-        square[i, i] += 1e-6 * abs(square[i, i]) + variance_floor(observation, i)
+        square[i, i] += (
+            1e-6 * abs(square[i, i])
+            + variance_floor(observation, i)
+            + 1e-9 * column_square(observation.joint.slope, i)
+        )
     cholesky(square, square)
     for i in range(square.rows):
         if square[i, i] == 0.0:

@@ -1,6 +1,6 @@
 """A reading set against its prediction: all that an update reads."""
 
-from ssm.core.algebra.linalg import column_square, copy
+from ssm.core.algebra.linalg import copy
 from ssm.core.algebra.space import Space, minus, new_space
 from ssm.core.native import Hook, Indices, Matrix, Struct, kernel
 
@@ -99,4 +99,4 @@ NOT_DEFINITE = (
 def variance_floor(observation: Observation, i: int) -> float:
     """A negative variance of channel i that is smaller than this is only rounding."""
     size = abs(observation.reading[i]) + abs(observation.joint.residual[i])
-    return (1e-7 * size) ** 2 + 1e-9 * column_square(observation.joint.slope, i) + 1e-30
+    return (1e-7 * size) ** 2 + 1e-30

@@ -21,6 +21,7 @@ from .._gaussian.kalman import (
     Definiteness,
     Recentring,
     check_and_correct,
+    check_exact,
     condition,
     correct_and_recentre,
     new_gain,
@@ -45,7 +46,7 @@ from .._low_rank.ranks import may_be_indefinite
 from .._low_rank.setup import on_whole_matrices, with_low_rank
 from .._own_update.plain import PythonUpdate
 from .._smooth.forward import KernelRecorder, new_kernel_recorder
-from .._smooth.hindsight import hindsight_by_weights, revisiting_pass
+from .._smooth.hindsight import hindsight_by_weights, replaying, revisiting_pass
 from .._step.consider import (
     NO_CONSIDER,
     Sensitivity,
@@ -361,7 +362,7 @@ class Assembly:
             hooks = self.hindsight()
             self._passes_found = hooks and (
                 revisiting_pass(self.pipeline, hooks[0]),
-                self._wrapped(hooks[1]),
+                replaying(self.pipeline, self._wrapped(hooks[1])),
             )
         return self._passes_found
 
@@ -394,6 +395,7 @@ def _new_context(
     tracker: FilterSettings, sensor: Any, spec: FilterSpec, states: Space, width: int
 ) -> UpdateContext:
     size, gain = spec.dynamics.size, new_gain(spec.dynamics.size, width)
+    gain.check_exact = deferred_hook(check_exact, gain)
     readings = new_space(spec.sensor.channels, spec.sensor.angles, spec.sensor.rotations)
     sensing = new_transform(tracker.integrator, sensor, "measure", states, readings)
     step = new_update_step(states, width, spec.sensor.sources.shape[1] + len(spec.sensor.strays))

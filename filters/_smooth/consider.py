@@ -31,6 +31,7 @@ from .._step.lockout import Inflation
 from .._step.relinearize import Refit, correct_again
 from .._step.single import Pipeline, new_pass
 from .._step.table import MEAN, Table, read_state
+from .hindsight import replaying
 from .history import History, new_history, pop, pop_matrix, push, push_matrix
 
 
@@ -289,7 +290,7 @@ def consider_pass(path: SmoothedPath) -> Hook:
     return new_pass(
         path.pipeline,
         predict=Hook.to(_predict, path),
-        replay=Hook.to(_condition, path),
+        replay=replaying(path.pipeline, Hook.to(_condition, path)),
         record=Hook.to(_stay_on_path, path),
         carry=Hook.to(_carry, path),
     )

@@ -13,7 +13,26 @@ from .._gaussian.observation import Observation
 from .._gaussian.predict import Estimate
 from .._low_rank.setup import on_whole_matrices
 from .._step.single import Pipeline, new_pass
-from .._step.table import Table, decisions_start, read_state, write_decisions
+from .._step.table import Table, decisions_start, read_decisions, read_state, write_decisions
+
+
+class _Replay(Struct):
+    pipeline: Pipeline
+    condition: Hook
+
+
+@Entry
+def _replay_row(replay: _Replay, table: Table) -> None:
+    step, screening = replay.pipeline.step, replay.pipeline.observer.screening
+    start = decisions_start(step.posterior.mean.cols, screening.usable.cols)
+    read_decisions(table.results, table.first, start, screening, step.decisions)
+    if step.observation.channels.cols:
+        call(replay.condition, step)
+
+
+def replaying(pipeline: Pipeline, condition: Hook) -> Hook:
+    """Return a pass's `replay`: it loads the row's decisions, and calls a hook on the step."""
+    return Hook.to(_replay_row, _Replay(pipeline=pipeline, condition=condition))
 
 
 class _Revisit(Struct):
@@ -55,7 +74,7 @@ def revisiting_pass(pipeline: Pipeline, decide: Hook) -> Hook:
     return new_pass(
         pipeline,
         predict=Hook.to(_read_smoothed, revisit),
-        replay=Hook.to(_decide_again, revisit),
+        replay=replaying(pipeline, Hook.to(_decide_again, revisit)),
         record=Hook.to(_write_decisions, revisit),
     )
 

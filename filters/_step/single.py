@@ -16,7 +16,6 @@ from .table import (
     Table,
     decisions_start,
     read_control,
-    read_decisions,
     read_reading,
     read_state,
     write_decisions,
@@ -57,8 +56,7 @@ class Pipeline(Struct):
 class Pass(Struct):
     """Where a pass over the rows gets its decisions, and what it records.
 
-    The filter's own pass has none of the first three hooks. The job of `predict` and of `record` is
-    the table.
+    The filter's own pass has none of the first three hooks. Their job is the table.
     """
 
     pipeline: Pipeline
@@ -118,17 +116,13 @@ def tidy(mean: Matrix, cov: Matrix, before: Matrix) -> None:
 def update(pipeline: Pipeline, replay: Hook, table: Table) -> None:
     """From the prediction that has been observed to the posterior. Every pass takes this step."""
     step, prediction = pipeline.step, pipeline.forecast.prediction
-    decisions, posterior, screening = step.decisions, step.posterior, pipeline.observer.screening
+    decisions, posterior = step.decisions, step.posterior
     decisions.explained = False
     copy(step.memory.kept, step.memory.next)
-    if replay.code:
-        start = decisions_start(prediction.mean.cols, screening.usable.cols)
-        read_decisions(table.results, table.first, start, screening, decisions)
+    call(replay, table)
     if step.observation.channels.cols == 0:
         _keep_prediction(prediction, decisions, posterior)
-    elif replay.code:
-        call(replay, step)
-    else:
+    elif not replay.code:
         call(pipeline.correct, step)
     tidy(posterior.mean, posterior.cov, prediction.cov)
 

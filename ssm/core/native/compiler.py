@@ -101,6 +101,10 @@ class Entry:
         self._dispatcher: Any = None
         self._address = 0
 
+    def __repr__(self) -> str:
+        # No address: a kernel that reads a field of the same name has this in its fingerprint.
+        return f"Entry({self._function.__module__}.{self._function.__name__})"
+
     @property
     def address(self) -> int:
         if not self._address:
