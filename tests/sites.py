@@ -6,12 +6,11 @@ product, but for `tracked`.
 
 from typing import NamedTuple
 
-import attrs
 import numpy as np
 import pandas as pd
 from scipy.optimize import least_squares
 
-from ssm.logs import LogError, read_log, track_live, track_log
+from ssm.logs import LogError, join_tracks, read_log, track_live, track_log
 
 LAYOUTS = ("ceiling", "rooms", "floors", "tripods", "floor_plan", "pitched_roof", "open_office")
 ROUTINES = ("on_a_desk", "errands", "patrol", "dashes")
@@ -144,12 +143,10 @@ def tracked(place, mode):
     if mode != "live":
         return (track := track_log(log, smooth=mode == "smooth")), track.warnings
     said = []
-    pieces = list(track_live([log], report=said.append))
-    fields = ("times", "positions", "covs")
-    joined = {name: np.concatenate([getattr(each, name) for each in pieces]) for name in fields}
+    track = join_tracks(track_live([log], report=said.append))
     # An anchor that is out of reach falls silent, which is news and no doubt of the track.
     warnings = [s for s in said if s.startswith("Warning") and "fallen silent" not in s]
-    return attrs.evolve(pieces[-1], **joined), warnings
+    return track, warnings
 
 
 def plain_error(place):

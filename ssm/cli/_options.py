@@ -67,12 +67,18 @@ _READING = [
     click.option("--rate", type=float, metavar="HZ", help="Lines a second, if there are no times."),
     click.option("--unit", metavar="UNIT", help="Of the readings, as in mm. Default: m."),
     click.option("--anchors-unit", metavar="UNIT", help="Of the anchors. Default: m."),
+    click.option("--anchors-header", metavar="A,B,...", help="As --header, for the anchors."),
     click.option("--time-unit", metavar="UNIT", help="Of the times, as in ms. Default: s."),
     click.option(
         "--day-first/--month-first", default=None, help="How to read 01/03/2024, if in doubt."
     ),
     click.option(
         "--speed", type=float, metavar="M/S", help="The signal's speed, if the readings are times."
+    ),
+    click.option(
+        "--satellite-frame",
+        type=click.Choice(["transmission", "reception"], case_sensitive=False),
+        help="Give reception if satellites' positions were already turned with the Earth.",
     ),
     click.option("--tag", metavar="NAME", help="Read only this tag. Default: each in turn."),
     click.option("--topic", metavar="NAME", multiple=True, help="A bag's topic. Repeatable."),
@@ -82,8 +88,34 @@ _READING = [
 ]
 _KEYWORDS = (
     "kind columns header rate unit anchors_unit time_unit day_first speed tag topic sheet "
-    "encoding decimal"
+    "encoding decimal anchors_header satellite_frame"
 )
+SIDES = ("truth", "imu", "odometry")
+_OF_A_SIDE: dict[str, dict[str, Any]] = {
+    "header": {"metavar": "A,B,...", "help": "Name its columns, with any units."},
+    "time_unit": {"metavar": "UNIT", "help": "Of its times."},
+    "rate": {"type": float, "metavar": "HZ", "help": "Its rows a second, if it has no times."},
+    "offset": {"type": float, "metavar": "SECONDS", "help": "Add this to its times."},
+    "unit": {"metavar": "UNIT", "help": "Of its positions."},
+}
+_SIDE_FLAGS = [(side, n) for side in SIDES for n in _OF_A_SIDE if n != "unit" or side == "truth"]
+
+
+def side_options(command: Command) -> Command:
+    """Add the flags that each file beside the log has for itself, such as --truth-offset."""
+    for side, name in reversed(_SIDE_FLAGS):
+        command = click.option(f"--{side}-{name}".replace("_", "-"), **_OF_A_SIDE[name])(command)
+    return command
+
+
+def take_sides(settings: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Move those flags out of `settings`, as keywords of each file's reader."""
+    sides: dict[str, dict[str, Any]] = {side: {} for side in SIDES}
+    for side, name in _SIDE_FLAGS:
+        sides[side][name] = value = settings.pop(f"{side}_{name}")
+        if value is not None and settings[side] is None:
+            raise click.UsageError(f"--{side}-{name.replace('_', '-')} needs a file from --{side}.")
+    return sides
 
 
 def reading_options(command: Command) -> Command:

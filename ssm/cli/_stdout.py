@@ -50,7 +50,7 @@ def checked_stdout() -> Iterator[None]:
         own.flush()
     # Always buffered: Python's unbuffered text stream overlooks a write that was cut short.
     buffer = io.BufferedWriter(_Descriptor(None if own is None else own.fileno()))
-    sys.stdout = checked = io.TextIOWrapper(buffer, getattr(own, "encoding", "utf-8"))
+    sys.stdout = checked = io.TextIOWrapper(buffer, "utf-8")
     try:
         yield
     finally:

@@ -4,8 +4,15 @@ from typing import Any
 
 import click
 
-from ssm.cli._live import run_live
-from ssm.cli._options import parse_point, plot_option, reading_options, take_reading
+from ssm.cli._live import Outputs, run_live
+from ssm.cli._options import (
+    parse_point,
+    plot_option,
+    reading_options,
+    side_options,
+    take_reading,
+    take_sides,
+)
 from ssm.cli._summary import summary
 from ssm.cli._tags import aiding, picture_of, truths
 
@@ -56,6 +63,10 @@ UPDATES = {
     "--every", type=float, metavar="SECONDS", help="A row this often. Default: one an epoch."
 )
 @click.option("--live", is_flag=True, help="Follow a pipe or a port, and print each epoch at once.")
+@click.option("--baud", default=115200, metavar="N", help="Of a serial port. Default: 115200.")
+@click.option(
+    "--send", metavar="COMMAND", multiple=True, help="Start the device on a port, as with lec."
+)
 @click.option(
     "--calibrate/--no-calibrate",
     default=True,
@@ -68,17 +79,24 @@ UPDATES = {
     "--out",
     metavar="FILE",
     default="-",
-    help="The track: CSV, or .tum, .geojson or .gpx. Default: standard output.",
+    help="The track: CSV, or .jsonl, .tum, .geojson or .gpx. Default: standard output.",
+)
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["csv", "jsonl", "tum", "geojson", "gpx"], case_sensitive=False),
+    help="Of the track, whatever --out is called.",
 )
 @click.option("--faults", metavar="FILE", help="Each anchor's fault probability at each epoch.")
 @plot_option
 @reading_options
+@side_options
 def track(
     measurements: tuple[str, ...],
     anchors: str | None,
     update: str,
-    truth: str | None,
     out: str,
+    form: str | None,
     faults: str | None,
     plot: str | None,
     live: bool,
@@ -87,14 +105,15 @@ def track(
     """Track each tag of a log, and say which anchors lied.
 
     LOG is a table, a workbook, a device's serial output, JSON or a ROS bag, or - for standard
-    input. Several files make one log. The track has a row an epoch; the summary goes to standard
-    error. To see how a log is understood, use ssm convert.
+    input; with --live, also a serial port. Several files make one log. The track has a row an
+    epoch; the summary goes to standard error. To see how a log is understood, use ssm convert.
     """
     from ssm import filters
     from ssm.core.support.outputs import check_outputs
     from ssm.logs import check_destination, read_tags, track_tags, write_tracks
 
-    aids = {name: settings.pop(name) for name in ("imu", "odometry")}
+    own, port = take_sides(settings), {name: settings.pop(name) for name in ("baud", "send")}
+    truth, aids = settings.pop("truth"), {name: settings.pop(name) for name in ("imu", "odometry")}
     inputs, reading = [*measurements, anchors], take_reading(settings)
     for flag, source in ({"truth": truth} | aids).items():
         if source == "-" and "-" in inputs:
@@ -105,22 +124,28 @@ def track(
     check_outputs([out, faults, plot], inputs)
     rule = getattr(filters, name)() if (name := UPDATES[update]) else None
     if live:
-        whole = {"smooth": settings.pop("smooth"), "truth": truth, "faults": faults, "plot": plot}
-        whole |= aids
+        whole = {"smooth": settings.pop("smooth"), "truth": truth, "faults": faults} | aids
         for flag in filter(whole.get, whole):
             raise click.UsageError(
                 f"--{flag} needs the whole log, so it cannot go with --live. "
                 "Keep the log with tee, and track that afterwards."
             )
-        run_live(measurements, anchors, out, reading, settings | {"update": rule})
+        outputs = Outputs(out, form, plot)
+        run_live(measurements, anchors, outputs, reading | port, settings | {"update": rule})
         return
+    if port["send"]:
+        raise click.UsageError("--send is for a serial port, which needs --live.")
     logs = read_tags(measurements, anchors, progress=True, **reading)
     several = len(logs) > 1
     pictures = {tag: picture_of(plot, tag) if several else plot for tag in logs if plot}
     check_outputs([out, faults, *pictures.values()], inputs)
-    check_destination(logs.values(), out)
-    known = {} if truth is None else truths(truth, logs, reading)
-    aids = {name: aiding(name, source, logs, reading) for name, source in aids.items() if source}
+    check_destination(logs.values(), out, format=form)
+    known = {} if truth is None else truths(truth, logs, reading, own["truth"])
+    aids = {
+        name: aiding(name, source, logs, reading, own[name])
+        for name, source in aids.items()
+        if source
+    }
     tracks = track_tags(logs, update=rule, progress=True, **settings, **aids)
 
     given = [name for name, value in settings.items() if value is not None]
@@ -128,7 +153,7 @@ def track(
         (f"Tag {tag!r}\n" if several else "") + summary(result, known.get(tag), given)
         for tag, result in tracks.items()
     ]
-    write_tracks(tracks.values(), out, tagged=several)
+    write_tracks(tracks.values(), out, tagged=several, format=form)
     if faults is not None:
         write_tracks(tracks.values(), faults, faults=True, tagged=several)
     for tag in tracks if plot else ():

@@ -12,8 +12,8 @@ from ssm.logs._live.write import write_live
 from ssm.logs._log import Log
 from ssm.logs._read import read_log, read_tags
 from ssm.logs._tags import track_tags
-from ssm.logs._tracking.result import LogTrack
-from ssm.logs._tracking.track import track_log
+from ssm.logs._track_log import track_log
+from ssm.logs._tracking.result import LogTrack, join_tracks
 from ssm.logs._truth import Truth, read_truth
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "Truth",
     "check_destination",
     "follow_log",
+    "join_tracks",
     "read_imu",
     "read_log",
     "read_odometry",

@@ -13,7 +13,7 @@ from ssm.core.errors import unwritable
 from ssm.core.support.outputs import check_outputs
 from ssm.logs._cells.ids import natural
 from ssm.logs._export import as_text, in_seconds
-from ssm.logs._layouts.context import SATELLITE
+from ssm.logs._layouts.options import FRAMES, SATELLITE
 from ssm.logs._log import Log
 from ssm.logs._write import quoted, writing
 
@@ -29,7 +29,10 @@ def write_logs(logs: Iterable[Log], folder: str | os.PathLike[str]) -> list[Path
     if not (logs := list(logs)):
         raise ValueError("logs is empty; give at least one Log")
     absent = [(log.sigmas is None, log.cn0 is None, log.systems is None) for log in logs]
-    if len({(log.kind, log.origin) for log in logs}) > 1 or len(set(absent)) > 1:
+    if (
+        len({(log.kind, log.origin, log.satellite_frame) for log in logs}) > 1
+        or len(set(absent)) > 1
+    ):
         raise ValueError("logs must be of one kind, with the same columns and the same origin")
     files = {Path(folder, "measurements.csv"): _measurements(logs)}
     if logs[0].positions is not None:
@@ -68,6 +71,8 @@ def _columns(log: Log, tagged: bool) -> dict[str, NDArray[Any]]:
         columns["cn0"] = log.cn0
     if log.systems is not None:
         columns["system"] = np.array(list(map(_name, log.systems.tolist())), dtype=object)
+    if log.transmitters is not None and log.satellite_frame != FRAMES[0]:
+        columns["sat_frame"] = np.full(len(log.times), log.satellite_frame, dtype=object)
     return columns
 
 

@@ -1,69 +1,98 @@
 """Following a log as its lines arrive."""
 
+import os
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from numbers import Integral
 from typing import Unpack
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm.core.support.files import Source
+from ssm.core.errors import LogError
+from ssm.core.support.files import Source, name_of
 from ssm.logs._cells.clock import SECOND, LogClock
-from ssm.logs._cells.dates import DAY
 from ssm.logs._cells.ids import exact, natural
+from ssm.logs._cells.port import Port, is_port
 from ssm.logs._cells.table import NAME_COLUMNS, Chunk
-from ssm.logs._layouts.context import Keywords, Options
+from ssm.logs._layouts.options import FRAMES, Keywords, Options
 from ssm.logs._limits import MAX_EPOCH_ROWS
 from ssm.logs._log import Log
 from ssm.logs._read import Readable
 from ssm.logs._reading.account import account
 from ssm.logs._reading.anchors import Survey, survey_of
-from ssm.logs._reading.assemble import log_of, ordered
-from ssm.logs._reading.counters import periods
+from ssm.logs._reading.assemble import doubt_rivals, log_of, ordered
+from ssm.logs._reading.counters import doubt_unit
+from ssm.logs._reading.live_clock import LiveClock
 from ssm.logs._reading.marks import EMPTY, FULL
 from ssm.logs._reading.names import matched, unknown
 from ssm.logs._reading.opened import Opened
 from ssm.logs._reading.pings import into_pings
-from ssm.logs._reading.plausible import span_of
+from ssm.logs._reading.plausible import check_scale, span_of
 from ssm.logs._reading.points import stacked
-from ssm.logs._reading.readings import Reader
+from ssm.logs._reading.readings import Reader, check_epochs
 from ssm.logs._reading.rows import Arrays, check_strays, groups, strays_note, without
 from ssm.logs._wording import WARNING, option, shown
 
 _PATIENCE = 200  # Readings, after which a log that has given none is refused.
-_LATE = SECOND  # A row that is later than this shows that the clock went back.
+_OPENING = (24, 2000)  # The fewest and the most rows by which units are checked.
 _COUNTED = 32  # Values in a row that never come back.
 _BACKLOG = 100  # More lines than wait in a pipe while the program starts.
 _MOST_NOTES = 1000
 
 
 def follow_log(
-    source: Source, anchors: Readable | None = None, **options: Unpack[Keywords]
+    source: Source,
+    anchors: Readable | None = None,
+    *,
+    baud: int = 115200,
+    send: str | Sequence[str] = (),
+    report: Callable[[str], object] | None = None,
+    **options: Unpack[Keywords],
 ) -> Iterator[Log]:
-    """Yield small logs as soon as lines arrive on a pipe or a port, until it closes.
+    """Yield small logs as soon as lines arrive on a pipe or a serial port.
 
-    The arguments are those of `read_log`, and the form must be one of lines. Memory is constant.
+    The form must be one of lines. Memory is constant. A pipe is followed until it closes. A port,
+    such as "/dev/ttyACM0" or "COM3", is followed for ever, and opened again if it is lost.
 
     Each `Log` has the rows of one tag that arrived together, so an epoch may be split between two.
     All share one `clock` and `kind`. An index into `names` keeps its meaning: if the anchors'
     positions are in the lines, `names` grows at its end. `skipped` and `notes` are of what is new.
     Lines with no times and no `rate` are stamped as they arrive, in Unix time.
 
-    What only a whole log shows is not inferred: give `kind` for arrival times, and the units.
+    Parameters
+    ----------
+    source, anchors, **options
+        As for `read_log`. Only a whole log shows that readings are arrival times, so give `kind`.
+    baud : int
+        Of a port.
+    send : str or sequence of str
+        Commands that start the device on a port, such as "lec". Two returns go first, to wake its
+        shell, and one after each. Nothing else is ever sent.
+    report : callable, optional
+        Called with a sentence when a port is lost, and when it is back.
     """
-    return _follow(Opened(source, anchors, Options(**options), live=True))
+    commands = [send] if isinstance(send, str) else list(send)
+    if not (isinstance(baud, Integral) and baud > 0):
+        raise LogError(f"--baud (baud=) must be a positive whole number, not {baud!r}.")
+    if commands and not is_port(source):
+        raise LogError(f"--send (send=) is for a serial port, and {name_of(source)} is none.")
+    opened = Opened(source, anchors, Options(**options), live=True)
+    return _follow(opened, lambda name: Port(name, baud, commands, report or (lambda note: None)))
 
 
-def _follow(opened: Opened) -> Iterator[Log]:
+def _follow(opened: Opened, port: Callable[[str], Port]) -> Iterator[Log]:
     with ExitStack() as stack:
-        (reader,) = opened.open(opened.sources[0], stack)
+        if is_port(source := opened.sources[0]):
+            source = stack.enter_context(closing(port(os.fspath(source))))
+        (reader,) = opened.open(source, stack)
         follower = _Follower(opened, reader)
         for chunk in reader.table.chunks:
             yield from follower.logs(chunk)
-        follower.check(ended=True)
-        yield from follower.pings(None)
+        yield from follower.last_logs()
 
 
 class _Follower:
@@ -75,20 +104,21 @@ class _Follower:
         self._points: dict[str, NDArray[np.float64]] = {}
         self._clock: LogClock | None = None
         self._kind = opened.options.kind or reader.table.kind
-        self._latest: dict[int, tuple[int, int]] = {}  # Each tag's last time, and its shift.
+        self._clocks = defaultdict[int, LiveClock](lambda: LiveClock(reader.table, reader.stamps))
+        self._opening: tuple[int, Arrays] | None = None
+        self._checks = [self._check_scale, self._check_clock, self._check_rounds]
         # The system's clock may be set while we run, and the monotonic one is not.
         self._start = time.time_ns() - time.monotonic_ns()
         self._arrived = 0
         self._seen = self._kept = self._told = self._strays = 0
         self._runs: dict[int, int] = {}  # Rows of each value of a column that may name tags.
         self._held: dict[str | None, Arrays] = {}  # Detections whose ping may not be over.
-        self._detected = 0
         self._said: set[str] = set()
         self._reason: Exception | None = None
 
     def logs(self, chunk: Chunk) -> Iterator[Log]:
-        reader, table = self._reader, self._table
-        rows = reader.parse(chunk, self._arrivals(chunk))
+        reader = self._reader
+        rows = self._parsed(chunk, self._arrivals(chunk))
         self._seen += len(rows["t"])
         gaps = reader.gaps(rows)
         if self._clock is None and "value" in gaps and not gaps["value"].all():
@@ -102,39 +132,111 @@ class _Follower:
             return
         rows["t"] = reader.stamps.settled(rows["t"])
         self._clock = self._clock or reader.stamps.clock(rows["t"])
-        if table.strays.count and not self._strays:
-            table.notes += strays_note(table)
-        tags, wanted = list(self._opened.tags.codes), self._opened.options.tag
         codes = rows.get("tag", np.full(len(rows["t"]), -1))
+        if "value" not in rows:  # A detection of any tag shows the time for all.
+            yield from self._detections(self._clocks[-1].passed(rows | {"tag": codes}))
+            return
         for some in groups(codes):
-            tag = tags[code] if (code := int(codes[some[0]])) >= 0 else None
-            if code < 0 and "tag" in rows and tags:
-                self._kept -= len(some)
-            elif wanted is None or exact(wanted, [tag or ""]):
-                part = {name: rows[name][some] for name in rows}
-                if "value" in part:
-                    part["t"] = self._onward(code, part)
-                    yield self._log(ordered(part), tag, self._clock)
-                else:
-                    self._hold(tag, part)
-        yield from self.pings(int(rows["t"].max()))
+            if self._wanted(code := int(codes[some[0]]), len(some)):
+                if self._clocks and code not in self._clocks:
+                    self._clocks[code].day_of(next(iter(self._clocks.values())), rows["t"][some[0]])
+                yield from self._logs(
+                    code, self._clocks[code].passed({n: rows[n][some] for n in rows})
+                )
+
+    def last_logs(self) -> Iterator[Log]:
+        self.check(ended=True)
+        for code, clock in self._clocks.items():
+            if rows := clock.rest():
+                yield from self._logs(code, rows) if "value" in rows else self._detections(rows)
+        yield from self.pings(None)
+
+    def _parsed(self, chunk: Chunk, times: NDArray[np.int64] | None) -> Arrays:
+        """Once rows have been read, one that contradicts them is a stray like any other."""
+        try:
+            return self._reader.parse(chunk, times)
+        except LogError as error:
+            if not self._kept:
+                raise
+            if len(chunk.lines) == 1:
+                self._table.strays.add(int(chunk.lines[0]), error)
+            count, half = len(chunk.lines), len(chunk.lines) // 2
+        parts = [
+            self._parsed(chunk.part(some), None if times is None else times[some])
+            for some in ([slice(half), slice(half, None)] if count > 1 else [slice(0)])
+        ]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def _tag(self, code: int) -> str | None:
+        return list(self._opened.tags.codes)[code] if code >= 0 else None
+
+    def _wanted(self, code: int, rows: int) -> bool:
+        """Rows with no tag, in a log that has tags, are skipped."""
+        if code < 0 and self._reader.tagged and self._opened.tags.codes:
+            self._kept -= rows
+            return False
+        wanted = self._opened.options.tag
+        return wanted is None or bool(exact(wanted, [self._tag(code) or ""]))
+
+    def _logs(self, code: int, rows: Arrays) -> Iterator[Log]:
+        if len(rows["t"]) and self._clock:
+            rows = ordered(rows)
+            self._doubt(code, rows)
+            yield self._log(rows, self._tag(code), self._clock)
+
+    def _detections(self, rows: Arrays) -> Iterator[Log]:
+        for some in groups(rows["tag"]) if len(rows["t"]) else ():
+            if self._wanted(code := int(rows["tag"][some[0]]), len(some)):
+                self._hold(self._tag(code), {name: rows[name][some] for name in rows})
+        if len(rows["t"]):
+            yield from self.pings(int(rows["t"].max()))
+
+    def _doubt(self, code: int, rows: Arrays) -> None:
+        """Check the first tag's first rows as a whole log is checked, each time they double."""
+        first, before = self._opening or (code, {name: rows[name][:0] for name in rows})
+        if first != code or not self._checks or len(before["t"]) >= _OPENING[1]:
+            return
+        every = {name: np.append(before[name], rows[name][: _OPENING[1]]) for name in before}
+        self._opening, table = (code, every), self._table
+        if (
+            len(every["t"]).bit_length() == len(before["t"]).bit_length()
+            or len(every["t"]) < _OPENING[0]
+        ):
+            return
+        for check in list(self._checks):
+            said = len(table.notes)
+            check(every)
+            if len(table.notes) > said:
+                self._checks.remove(check)
+
+    def _check_scale(self, rows: Arrays) -> None:
+        if self._survey and len(np.unique(rows["anchor"])) > 2:
+            check_scale(self._table, rows, self._survey.of(self._names))
+
+    def _check_clock(self, rows: Arrays) -> None:
+        if "t" in self._table.titles and self._reader.stamps.unstated:
+            doubt_unit(self._table, rows)
+
+    def _check_rounds(self, rows: Arrays) -> None:
+        if len(rows["t"]) > 4 * _OPENING[0]:
+            check_epochs(self._table, *(rows[name] for name in ("t", "line")))
+            doubt_rivals(self._table, ordered(rows))
 
     def _hold(self, tag: str | None, rows: Arrays) -> None:
         before = self._held.get(tag, {name: column[:0] for name, column in rows.items()})
-        times = np.append(self._detected, rows["t"])
-        if (back := np.diff(times) < -_LATE).any():
+        if self._clocks[-1].went_back:
             cause = "these detections are not in the order of time"
-            raise self._table.error(rows["line"][back.argmax()], cause, "Read the log whole")
+            raise self._table.error(self._clocks[-1].went_back, cause, "Read the log whole")
         self._held[tag] = {name: np.append(before[name], rows[name]) for name in before}
 
     def pings(self, now: int | None) -> Iterator[Log]:
         """Yield the pings that are over, as a later detection or the end of the log shows."""
-        speed, self._detected = self._opened.options.speed, now or 0
+        speed = self._opened.options.speed
         for tag, held in list(self._held.items()):
             assert self._survey and self._clock and speed
             span, rows = span_of(self._survey.of(self._names)), ordered(held)
             gaps = np.diff(rows["t"], append=np.iinfo(np.int64).max if now is None else now)
-            ends = np.flatnonzero(gaps > max(2 * span / speed * SECOND, _LATE))
+            ends = np.flatnonzero(gaps > max(2 * span / speed * SECOND, SECOND))
             count = int(ends[-1]) + 1 if len(ends) else 0
             if (
                 len(gaps) - count > 16 * MAX_EPOCH_ROWS
@@ -158,6 +260,8 @@ class _Follower:
 
     def _log(self, rows: Arrays, tag: str | None, clock: LogClock) -> Log:
         table, skipped = self._table, self._seen - self._kept
+        if table.strays.count and not self._strays:
+            table.notes += strays_note(table)
         notes = [note for note in dict.fromkeys(table.notes) if note not in self._said]
         self._said.update(notes[: max(_MOST_NOTES - len(self._said), 0)])
         table.notes.clear()
@@ -168,7 +272,11 @@ class _Follower:
             notes=tuple(notes),
             skipped=skipped - self._told + table.strays.count - self._strays,
             account=account(
-                self._reader, self._opened.options, self._survey, "counted as it comes"
+                self._reader,
+                self._opened.options,
+                self._survey,
+                "counted as it comes",
+                table.frame or FRAMES[0],
             ),
         )
         self._told, self._strays = skipped, table.strays.count
@@ -234,13 +342,19 @@ class _Follower:
         return without(rows, rows["tag"] != next(iter(self._runs), 0))
 
     def _match(self, rows: Arrays, spelt: list[str], new: list[int], survey: Survey) -> None:
+        if not (counted := survey.counted_as(spelt, self._table.notes)):
+            self._reason = survey.unnamed(spelt)
+            return
+        if counted is not survey:
+            self._survey, self._names = (survey := counted), sorted(counted.positions, key=natural)
         settled = [spelt[code] for code, place in self._places.items() if place >= 0]
         found = matched(self._table, settled + [spelt[code] for code in new], (), survey)
         for code in new:
             name = found.get(spelt[code])
             self._places[code] = self._names.index(name) if name in survey.positions else -1
             if self._places[code] < 0:
-                self._reason = unknown(self._table, spelt[code], rows["line"][0], survey)
+                own = (rows["anchor"] == code) | (rows.get("reference", -1) == code)
+                self._reason = unknown(self._table, spelt[code], rows["line"][own.argmax()], survey)
                 self._table.notes.append(f"{WARNING}{self._reason} Its readings are skipped.")
 
     def _place(self, rows: Arrays, spelt: list[str], new: list[int]) -> None:
@@ -261,28 +375,3 @@ class _Follower:
                     f"{WARNING}the position given for anchor {shown(name)} has changed, and its "
                     f"first is kept. To be sure of it, give {option('anchors', 'FILE')}."
                 )
-
-    def _onward(self, tag: int, rows: Arrays) -> NDArray[np.int64]:
-        """Return times that go on through midnight, a counter's wrap and a restart."""
-        times, stamps = rows["t"], self._reader.stamps
-        last, shift = self._latest.get(tag, (int(times[0]), 0))
-        shifts, steps = np.zeros(len(times), dtype=np.int64), np.diff(times, prepend=last)
-        if stamps.of_day and tag not in self._latest and self._latest:
-            other, days = next(iter(self._latest.values()))
-            shift = round((other + days - last) / DAY) * DAY
-        for at in np.flatnonzero(steps < -_LATE).tolist():
-            back = -int(steps[at])
-            wraps = [p for p in periods(stamps.unit) if 0 < p - back <= 5 * SECOND]
-            if stamps.of_day and back > DAY // 2:
-                shifts[at] = DAY
-            elif wraps:
-                shifts[at] = wraps[0]
-            else:
-                shifts[at] = back + SECOND // 10
-                self._table.notes.append(
-                    f"{WARNING}on line {rows['line'][at]} the time goes back by "
-                    f"{back / SECOND:,.3f} s. The rest is put straight after."
-                )
-        shifts = shift + np.cumsum(shifts)
-        self._latest[tag] = int(times[-1]), int(shifts[-1])
-        return np.asarray(times + shifts)

@@ -57,6 +57,8 @@ class Log(Value):
         For satellites, if the file has it: the carrier-to-noise density in dB-Hz. NaN if unknown.
     systems : ndarray of str, shape (rows,), or None
         Each satellite's constellation, if the file has a column for it.
+    satellite_frame : {"transmission", "reception"}
+        When the Earth's frame of `transmitters` is taken.
     """
 
     kind: str
@@ -78,6 +80,7 @@ class Log(Value):
     account: str = ""
     cn0: NDArray[np.float64] | None = None
     systems: NDArray[np.str_] | None = None
+    satellite_frame: str = "transmission"
     _headers: tuple[str, ...] = ()
     _files: tuple[str, ...] = ()
 

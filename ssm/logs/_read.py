@@ -12,7 +12,7 @@ from ssm.core.support.files import Source
 from ssm.logs._cells.columns import Columns
 from ssm.logs._cells.ids import exact, natural, ways
 from ssm.logs._cells.table import Table
-from ssm.logs._layouts.context import Keywords, Options
+from ssm.logs._layouts.options import Keywords, Options
 from ssm.logs._log import Log
 from ssm.logs._progress import progress_bar
 from ssm.logs._reading import counters, merge
@@ -49,6 +49,8 @@ def read_log(
     tag: str | None = None,
     topic: str | Sequence[str] | None = None,
     sheet: str | None = None,
+    anchors_header: str | Sequence[str] | None = None,
+    satellite_frame: str | None = None,
 ) -> Log:
     """Read one tag's readings, and the positions of its anchors.
 
@@ -88,6 +90,11 @@ def read_log(
         Which topics of a bag to read, if several hold readings.
     sheet : str, optional
         Which sheet of a workbook to read, if several hold readings.
+    anchors_header : str or sequence of str, optional
+        As `header`, for the anchors: "id,x,y,z".
+    satellite_frame : {"transmission", "reception"}, optional
+        When the Earth's frame of the satellites' positions is taken. By default at transmission,
+        as orbits give them. Say "reception" if they were already turned with the Earth.
 
     Raises
     ------
@@ -109,6 +116,8 @@ def read_log(
         tag=tag,
         topic=topic,
         sheet=sheet,
+        anchors_header=anchors_header,
+        satellite_frame=satellite_frame,
     )
     return next(iter(_read(Opened(source, anchors, options), progress, alone=True).values()))
 
@@ -138,6 +147,9 @@ def _read(opened: Opened, progress: bool, *, alone: bool) -> dict[str, Log]:
                     counters.mend(reader.table, reader.stamps, rows)
     readers, survey, names = opened.readers, opened.survey, list(opened.names.codes)
     if survey:
+        if not (counted := survey.counted_as(names, opened.context.notes)):
+            raise survey.unnamed(names)
+        survey = counted
         names = merge.surveyed(readers, parts, names, survey)
     rows, table = merge.merged(readers, parts), readers[0].table
     parts.clear()
@@ -168,7 +180,7 @@ def _read(opened: Opened, progress: bool, *, alone: bool) -> dict[str, Log]:
             log,
             tag=tag or None,
             skipped=skipped + log.skipped,
-            account=account(readers[0], options, survey, said),
+            account=account(readers[0], options, survey, said, log.satellite_frame),
             files=(*opened.files, *([survey.source] if survey else [])),
         )
     return {

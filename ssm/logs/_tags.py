@@ -11,12 +11,12 @@ from ssm.core.errors import LogError
 from ssm.core.support.checks import Array
 from ssm.logs._grid import checked_step
 from ssm.logs._log import Log
+from ssm.logs._track_log import aiding, carry_out
 from ssm.logs._tracking.diagnostics import Code
 from ssm.logs._tracking.follow import biases_of, follow
 from ssm.logs._tracking.plan import Plan, plan_for
 from ssm.logs._tracking.problem import Options
 from ssm.logs._tracking.result import LogTrack
-from ssm.logs._tracking.track import aiding, carry_out
 from ssm.logs._wording import shown
 from ssm.study import Constants
 

@@ -1,5 +1,6 @@
 """The wording that messages about files share."""
 
+import shlex
 from collections.abc import Iterable, Sequence
 
 WARNING = "Warning: "
@@ -21,11 +22,11 @@ def point(coordinates: Iterable[float]) -> str:
     return f"({', '.join(f'{round(value, 2) + 0.0:.2f}' for value in coordinates)})"
 
 
-def option(name: str, value: str | float) -> str:
-    """Spell an option for the command and for Python."""
-    return f"--{name.replace('_', '-')} {value} ({name}={value!r})"
+def option(name: str, value: str | float, prefix: str = "") -> str:
+    """Spell an option for the command and for Python. Flags for a side file have its `prefix`."""
+    return f"--{prefix}{name.replace('_', '-')} {shlex.quote(str(value))} ({name}={value!r})"
 
 
-def column_option(name: str) -> str:
+def column_option(name: str, header: str = "HEADER") -> str:
     """Spell the option that says which header holds the column `name`."""
-    return f"--column {name}=HEADER (columns={{{name!r}: 'HEADER'}})"
+    return f"--column {shlex.quote(f'{name}={header}')} (columns={{{name!r}: {header!r}}})"

@@ -47,7 +47,7 @@ def test_rows_are_flushed_while_the_pipe_is_open_and_ctrl_c_ends_it(ssm):
         ("--smooth", 2, "needs the whole log"),
         ("--truth truth.csv", 2, "needs the whole log"),
         ("log.csv", 2, "one log"),
-        ("--out o.gpx", 1, "plain CSV or TUM"),
+        ("--out o.gpx", 1, "plain CSV, JSON lines or TUM"),
         ("--out o.csv", 1, "standard input, line 1"),
     ],
 )

@@ -55,6 +55,8 @@ def test_a_track_for_each_tag(ssm, tags):
     assert result.stderr.count("RMSE 0.0") >= 2 and pd.read_csv("f.csv")["tag"].equals(frame["tag"])
     assert sorted(path.name for path in Path().glob("p*")) == ["p-%3D2.svg", "p-a%3Cb.svg"]
     truth.drop(columns="tag").to_csv("truth.csv")
+    assert "give it a column 'tag'" in ssm(f"{line} --truth truth.csv").stderr
+    truth.drop(columns="tag").sort_values("t").to_csv("truth.csv")
     assert "whose truth" in ssm(f"{line} --truth truth.csv").stderr
 
 

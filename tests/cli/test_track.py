@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from ssm.cli._track import UPDATES
+from ssm.logs._export import TABLES
 
 QUICK = "track log.csv --sigma 0.1 --accel 0.1"
 
@@ -89,7 +90,7 @@ def test_an_interruption_leaves_the_old_output(ssm, monkeypatch):
         yield "t,x,y\n"
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("ssm.logs._write.csv_pieces", interrupted)
+    monkeypatch.setitem(TABLES, "csv", interrupted)
     Path("o.csv").write_text("old")
     assert ssm(f"{QUICK} --out o.csv").exit_code == 130
     assert Path("o.csv").read_text() == "old" and len(list(Path().iterdir())) == 4

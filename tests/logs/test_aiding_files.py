@@ -261,9 +261,9 @@ def test_choosing_a_topic(tmp_path):
         read_imu(path, log)
     assert_imu(read_imu(path, log, topic="b"))
     assert read_imu(f"{path}[/b]", log).source == f"{path}[/b]"
-    with pytest.raises(LogError, match=r"no message of '/c'; the topics are '/a', '/b'"):
+    with pytest.raises(LogError, match=r"no topic '/c'; the bag has '/a', '/b'"):
         read_imu(path, log, topic="/c")
-    with pytest.raises(LogError, match=r"\[/battery\]: no column for 'ax'"):
+    with pytest.raises(LogError, match=r"\[/battery\]: .* no column for 'ax'"):
         read_imu(path, log, topic="/battery")
     assert_odometry(odometry := read_odometry(path, log))
     assert "commands" in odometry.notes[0]
@@ -277,7 +277,7 @@ def test_types_of_ones_own(tmp_path):
         for i, fields in enumerate(zip(np.float32(RATES), np.float32(FORCES), strict=True)):
             bag.write(topic, i * 20_000_000, store.serialize_ros1(store.types[name](*fields), name))
     assert_imu(read_imu(path, LOG))
-    with pytest.raises(LogError, match="no message of nav_msgs/Odometry; the topics are '/sens"):
+    with pytest.raises(LogError, match=r"\[/sensors\]: .* no column for 'speed'"):
         read_odometry(path, LOG)
 
     (writer := McapWriter(file := io.BytesIO())).start()
@@ -380,8 +380,8 @@ REFUSED = {
     r"line 2: no column for 'gz' among.*--column gz=": "Run\n" + imu_text(PLAIN[:-2] + "temp"),
     r"line 1: no column for 't'": imu_text("n" + PLAIN[1:]),
     r"line 1: each of 'ax', 'acc_x' could be 'ax'": table(PLAIN + ",acc_x", T, FORCES, RATES, T),
-    r"no header with rows": imu_text(""),
-    r"no header with rows of numbers": PLAIN,
+    r"no header.* --imu-header t,ax,ay,az,gx,gy,gz ": imu_text(""),
+    r"no table with rows of numbers": PLAIN,
     r"line 152: 'inf' in column 'ay'.*Correct the cell": imu_text() + "3,0,inf,9,0,0,0\n",
     r"from 100.00 to 102.98, does not overlap .*, from 0.0 to 2.9": imu_text(times=T + 100),
     r"line 77: the time goes back by 1.480 s": imu_text(times=T[:75].tolist() * 2),

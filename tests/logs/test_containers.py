@@ -151,8 +151,8 @@ def test_topics(tmp_path):
     assert_reads(read_log(rivals, stream(SURVEY), topic="raw"), ROWS)
     for topic, message in (
         (None, "several topics hold readings: '/filtered', '/raw'.*--topic"),
-        ("/imu", "no topic 'imu'; the bag has '/battery'"),
-        ("/battery", "no anchor and reading"),
+        ("/imu", "no topic '/imu'; the bag has '/battery'"),
+        ("/battery", "no column for 'anchor', 'value' among '%time', 'field.data'"),
     ):
         with pytest.raises(LogError, match=message):
             read_log(rivals, stream(SURVEY), topic=topic)

@@ -7,10 +7,13 @@ import tracemalloc
 from contextlib import contextmanager
 from itertools import islice
 
+import attrs
+import numpy as np
 import pytest
 
 from ssm.logs import LogError, follow_log
-from tests.logs.files import SURVEY, stream, warnings_of
+from tests.logs.files import SURVEY, assert_reads, circle, stream, warnings_of
+from tests.logs.test_forms import Trickle
 
 
 @contextmanager
@@ -59,12 +62,13 @@ def test_tags_come_apart_and_a_stranger_is_named_once():
     [
         (["23:59:59.9", "00:00:00.1"], 0.2, {}),
         (["65500", "64"], 0.1, {"time_unit": "ms"}),
-        (["500.0", "0.3"], 0.1, {}),
+        (["500.0", "0.3", "0.4"], 0.1, {}),  # It takes a second line to tell a restart from damage.
     ],
 )
 def test_time_never_starts_again(stamps, step, options):
     with pipe(**options) as send:
-        first, second = send(f"t,A0,A1\n{stamps[0]},3,8\n"), send(f"{stamps[1]},3,8\n")
+        first = send(f"t,A0,A1\n{stamps[0]},3,8\n")
+        second = send("".join(f"{stamp},3,8\n" for stamp in stamps[1:]))
     assert second.times[0] - first.times[0] == pytest.approx(step)
 
 
@@ -97,3 +101,48 @@ def test_memory_is_constant():
 def test_a_pipe_that_gives_nothing_is_refused(line, message):
     with pytest.raises(LogError, match=message):
         next(follow_log(Endless(line), stream(SURVEY)))
+
+
+LINES = circle(steps=60).assign(t=lambda rows: rows["t"] + 100).to_csv(index=False).splitlines()
+
+
+def followed(lines, **options):
+    data = "\n".join([*lines, ""]).encode(errors="surrogateescape")
+    return list(follow_log(Trickle(data), stream(SURVEY), **options))
+
+
+@pytest.mark.parametrize("place", [2, 100, 103])
+@pytest.mark.parametrize(
+    "line",
+    ['102.5,"A0,5', "1102.5,A0,5", "2.5,A0,5", "104.9,A0,5", "x" * 70_000, '102.5,A0,"5,25"'],
+    ids=["quote", "far ahead", "far back", "a little ahead", "overlong", "another decimal mark"],
+)
+def test_one_damaged_line_is_counted_and_changes_nothing_else(line, place):
+    logs = followed([*LINES[:place], line, *LINES[place:]])
+    assert_reads(attrs.evolve(logs[0], **columns(logs)), circle(steps=60))
+    assert sum(log.skipped for log in logs) == 1 and not any(map(warnings_of, logs))
+
+
+def columns(logs):
+    names = ("times", "values", "anchor")
+    return {name: np.concatenate([getattr(log, name) for log in logs]) for name in names}
+
+
+def test_a_stranger_is_named_with_its_own_line():
+    text = "\n".join([*LINES[:100], "102.4,A9,5", *LINES[100:]])
+    assert "line 101: unknown anchor 'A9'" in warnings_of(
+        next(follow_log(stream(text), stream(SURVEY)))
+    )
+
+
+def test_wrong_units_are_told_within_the_first_rounds():
+    rows = circle(steps=35)
+    with pytest.raises(LogError, match="--unit mm"):
+        followed(rows[:40].assign(value=rows["value"] * 1000).to_csv(index=False).splitlines())
+    logs = followed(rows.assign(t=rows["t"] * 1000).to_csv(index=False).splitlines())
+    assert "".join(map(warnings_of, logs)).count("--time-unit ms") == 1
+
+
+def test_a_table_that_will_never_do_is_told_what_it_lacks():
+    with pytest.raises(LogError, match="--header t,anchor,value "):
+        followed(LINES[1:60])

@@ -237,7 +237,7 @@ REFUSED = {
     "RINEX.*positions.*RTKLIB": "3.04  OBSERVATION DATA  RINEX VERSION / TYPE\n",
     "GnssLogger.*gnss_lib_py": "# Raw,utcTimeMillis,TimeNanos,FullBiasNanos,Svid\nRaw,1,2,3,4\n",
     "lep.*les or lec": "dwm> lep\nPOS,2.57,2.00,1.67,97\n",
-    "JSON lines, with no anchor and reading among 'a', 'b'": '{"a": 1, "b": 2}\n' * 3,
+    "JSON lines, with no column for 'anchor', 'value' among 'a', 'b'": '{"a": 1, "b": 2}\n' * 3,
     "line 3: the JSON is damaged": '[\n{"t": 1},\n{"t": ',
     "binary.*baud": bytes(range(256)) * 9,
 }
@@ -281,4 +281,4 @@ def test_the_derived_files_of_2021():
         stream(f"{header}\nPixel4,1273529464442,3,24,GLO_G1,1e7,2e7,3e6,1000,2e7,4,100,10,1\n")
     )
     assert (log.names, log.values.tolist(), log.tag) == (("GLO_G1_24",), [2e7 + 889], "Pixel4")
-    assert log.clock.stamps(log.times) == ["1589494246.442"]  # 2020-05-14T22:10:46.442Z.
+    assert log.clock.stamps(log.times) == ["1589494245.442"]  # A second before its stamp.

@@ -4,13 +4,12 @@ import io
 import queue
 import threading
 
-import attrs
 import numpy as np
 import pandas as pd
 import pytest
 
-from ssm.logs import LogError, follow_log, track_live, track_log, write_live
-from ssm.logs._live import tag
+from ssm.logs import LogError, follow_log, join_tracks, track_live, track_log, write_live
+from ssm.logs._live import tag, watch
 from tests.logs.files import CORNERS, SURVEY, circle, stream
 from tests.logs.simulated import HALL, read, satellite_tables, tables
 
@@ -30,14 +29,6 @@ def followed(log, anchors=SURVEY, size=2**18, **options):
     return follow_log(source, stream(anchors) if isinstance(anchors, str) else anchors, **options)
 
 
-def whole(tracks):
-    tracks = list(tracks)
-    fields = ("times", "positions", "covs")
-    return attrs.evolve(
-        tracks[-1], **{name: np.concatenate([getattr(t, name) for t in tracks]) for name in fields}
-    )
-
-
 @pytest.mark.parametrize("kind", ["range", "tdoa", "toa", "pseudorange"])
 def test_it_is_about_as_good_as_the_whole_log_and_tells_of_the_bad_anchor(kind):
     frames = satellite_tables(40) if kind == "pseudorange" else tables(kind, steps=120)
@@ -48,7 +39,10 @@ def test_it_is_about_as_good_as_the_whole_log_and_tells_of_the_bad_anchor(kind):
     log, truth = read(frames[0][~late], *frames[1:], kind=kind)
     news, given = [], {"sigma": 1.0} if kind == "pseudorange" else {}
     logs = followed(frames[0][~late], frames[1], kind=kind)
-    live, offline = whole(track_live(logs, report=news.append, **given)), track_log(log, **given)
+    live, offline = (
+        join_tracks(track_live(logs, report=news.append, **given)),
+        track_log(log, **given),
+    )
     np.testing.assert_array_equal(live.times, offline.times)
     assert live.score(truth)["rmse"] < 1.3 * offline.score(truth)["rmse"]
     bad, sound = (note for note in news if "t = " in note[:16])
@@ -63,7 +57,7 @@ def test_a_take_off_is_followed_and_pieces_do_not_matter(monkeypatch):
     values = np.linalg.norm(path[:, None] - CORNERS, axis=2)
     values += np.random.default_rng(0).normal(0, 0.03, values.shape)
     rows = circle(steps=100).assign(value=values.ravel())
-    one, other = (whole(track_live(followed(rows, size=size))) for size in (2**18, 150))
+    one, other = (join_tracks(track_live(followed(rows, size=size))) for size in (2**18, 150))
     np.testing.assert_allclose(one.positions, other.positions, atol=1e-9)
     assert np.linalg.norm(one.positions - path, axis=1).max() < 0.25
 
@@ -114,7 +108,10 @@ def test_only_recent_rows_are_kept_and_silence_is_reported(monkeypatch):
     rows = circle(HALL, steps=220)
     rows = rows[(rows["anchor"] != "A1") | ~rows["t"].between(4, 12)]
     anchors = pd.DataFrame(HALL, columns=["x", "y"]).assign(id=[f"A{i}" for i in range(6)])
-    assert len(whole(track_live(followed(rows, anchors), report=news.append, **GIVEN)).times) == 220
+    assert (
+        len(join_tracks(track_live(followed(rows, anchors), report=news.append, **GIVEN)).times)
+        == 220
+    )
     assert set(sizes) == {200}
     assert [note.split("'")[-1] for note in news] == [" has fallen silent.", " is heard again."]
 
@@ -142,5 +139,19 @@ def test_a_target_that_sets_off_between_slow_pings_is_followed():
     path = np.column_stack([60 + 15 * (np.arange(12) - 4).clip(0), np.full(12, 50)])
     distances = np.linalg.norm(path[:, None] - 10 * HALL, axis=2).ravel()
     log["value"] = distances + np.random.default_rng(0).normal(0, 1, 72)
-    track = whole(track_live(followed(log, anchors, kind="toa")))
+    track = join_tracks(track_live(followed(log, anchors, kind="toa")))
     assert np.abs(track.positions - path).max() < 4
+
+
+def test_silence_is_reported_and_so_is_its_end(monkeypatch):
+    monkeypatch.setattr(watch, "SILENCE", 0.2)
+    said, (before, after) = queue.Queue(), followed(circle(steps=20), size=800)
+
+    def logs():
+        yield before
+        while "nothing has been heard" not in said.get(timeout=60):
+            pass
+        yield after
+
+    assert len(join_tracks(track_live(logs(), report=said.put, **GIVEN)).times) == 20
+    assert "Readings are coming again." in said.queue

@@ -21,7 +21,7 @@ def written(tmp_path_factory):
     write_logs(logs.values(), folder)
     write_tracks(tracks, folder / "faults.csv", faults=True)
     write_tracks(tracks[:1], folder / "track.tum")
-    for kind in ("csv", "geojson", "gpx"):
+    for kind in ("csv", "geojson", "gpx", "jsonl"):
         write_tracks(tracks, folder / f"track.{kind}")
     return lambda name, read: (read(FOLDER / name), read(folder / name))
 
@@ -63,3 +63,13 @@ def test_gpx(written):
         assert (old.tag, old.text) == (new.tag, new.text)
         for axis in ("lat", "lon"):
             assert float(new.get(axis, 0)) == pytest.approx(float(old.get(axis, 0)), abs=NEAR)
+
+
+def test_json_lines_hold_the_rows_of_the_csv(written):
+    def read(path):
+        return pd.DataFrame(map(json.loads, path.read_text().splitlines()))
+
+    old, new = FOLDER.with_name("lines1") / "track.jsonl", written("track.csv", Path)[1]
+    old, table, new = read(old), pd.read_csv(new), read(new.with_suffix(".jsonl"))
+    assert list(new)[: old.shape[1]] == list(old) and new[["t", "tag"]].equals(old[["t", "tag"]])
+    pd.testing.assert_frame_equal(new, table, check_dtype=False)

@@ -1,5 +1,7 @@
 """Reading an IMU or odometry, in SI units and on the clock of a log."""
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 from numpy.typing import NDArray
@@ -7,9 +9,10 @@ from numpy.typing import NDArray
 from ssm.core.support.values import Value
 from ssm.logs._aiding.kinds import IMU, ODOMETRY, RATE, SPEED, TURN
 from ssm.logs._aiding.samples import samples
+from ssm.logs._aiding.schema import Aiding
 from ssm.logs._aiding.units import forces_in_si, in_si, rates_in_si, stated
 from ssm.logs._cells.columns import Columns
-from ssm.logs._layouts.context import Options
+from ssm.logs._layouts.options import Options
 from ssm.logs._log import Log
 from ssm.logs._read import Readable
 
@@ -77,6 +80,9 @@ def read_imu(
     day_first: bool | None = None,
     topic: str | None = None,
     sheet: str | None = None,
+    header: str | Sequence[str] | None = None,
+    rate: float | None = None,
+    offset: float = 0.0,
 ) -> Imu:
     """Read an accelerometer and a gyroscope, and put them on the clock of `log`.
 
@@ -92,8 +98,10 @@ def read_imu(
         As for `read_log`. A header may be followed by its unit: ``{"gx": "gyro_x (deg/s)"}``.
     time_unit : str, optional
         Of times for which the file states none, unless only another fits the log's times.
-    encoding, decimal, day_first, topic, sheet
+    encoding, decimal, day_first, topic, sheet, header
         As for `read_log`.
+    rate, offset
+        As for `read_truth`.
 
     Raises
     ------
@@ -109,8 +117,11 @@ def read_imu(
         day_first=day_first,
         topic=topic,
         sheet=sheet,
+        header=header,
+        rate=rate,
+        offset=offset,
     )
-    table, accelerometer, gyroscope = samples(source, IMU, log, options)
+    table, accelerometer, gyroscope = samples(source, Aiding(IMU, "imu-"), log, options)
     forces, found = forces_in_si(table, accelerometer)
     # Devices that give g mostly give degrees too.
     rates, guess = rates_in_si(table, RATE, gyroscope, 3.0 if found in ("g", "mg") else 8.0)
@@ -135,6 +146,9 @@ def read_odometry(
     day_first: bool | None = None,
     topic: str | None = None,
     sheet: str | None = None,
+    header: str | Sequence[str] | None = None,
+    rate: float | None = None,
+    offset: float = 0.0,
 ) -> Odometry:
     """Read speeds and turn rates, and put them on the clock of `log`.
 
@@ -149,8 +163,11 @@ def read_odometry(
         day_first=day_first,
         topic=topic,
         sheet=sheet,
+        header=header,
+        rate=rate,
+        offset=offset,
     )
-    table, wheels, turning = samples(source, ODOMETRY, log, options)
+    table, wheels, turning = samples(source, Aiding(ODOMETRY, "odometry-"), log, options)
     size = stated(table, SPEED)
     speeds = in_si(table, SPEED, wheels, 1.0 if size is None else size)
     rates, guess = rates_in_si(table, TURN, turning, 8.0)

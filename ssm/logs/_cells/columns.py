@@ -30,6 +30,7 @@ ALIASES = {
     "sigma": ["std stddev stdev sd standarddeviation"],
     "cn0": ["cno cn0dbhz cnodbhz cnr snr"],
     "system": ["constellation constellationtype gnss gnssid"],
+    "sat_frame": ["satelliteframe"],
     "id": ["anchor " + _ANCHOR, "name label"],
     "x": ["posx xpos positionx px", "east easting"],
     "y": ["posy ypos positiony py", "north northing"],
@@ -144,7 +145,7 @@ def candidates(
     found = {}
     for name in names:
         wanted = mapping.get(name) or (mapping.get("anchor", []) if name == "id" else [])
-        if places := matching(wanted, headers):
+        if wanted and (places := matching(wanted, headers)):
             found[name] = places
     taken = {i for places in found.values() for i in places}
     bare = {i: split_header(header)[0] for i, header in enumerate(headers) if i not in taken}

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssm.core.errors import LogError
+from ssm.logs._cells.columns import METRES, NANOSECONDS
 from ssm.logs._cells.table import TEXT_COLUMNS, Chunk, Table
 from ssm.logs._wording import option, shown
 
@@ -79,10 +80,14 @@ class Numbers:
         if self._suffixes is None:
             self._suffixes = {}
             for name in set(chunk.cells) - set(TEXT_COLUMNS):
-                cells = filter(None, map(str.strip, chunk.cells[name][:20]))
+                cells = (
+                    c for c in map(str.strip, chunk.cells[name][:20]) if c.lower() not in MISSING
+                )
                 ends = {found and found[1] for found in map(WITH_UNIT.fullmatch, cells)}
-                if len(ends) == 1 and (unit := ends.pop()) and not self._table.units.get(name):
-                    self._suffixes[name] = self._table.units[name] = unit
+                if len(ends) == 1 and (unit := ends.pop()):
+                    sizes, stated = METRES | NANOSECONDS, self._table.units.get(name) or unit
+                    if sizes.get(stated) == sizes[unit] and (stated in METRES) == (unit in METRES):
+                        self._suffixes[name] = self._table.units[name] = unit
         for name, unit in self._suffixes.items():
             ending = re.compile(rf"(?<=\d) ?{unit}\s*$")
             chunk.cells[name] = [ending.sub("", cell) for cell in chunk.cells[name]]

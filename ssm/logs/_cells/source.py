@@ -14,6 +14,7 @@ import attrs
 
 from ssm.core.errors import refusal
 from ssm.core.support.files import Source, name_of, path_of
+from ssm.logs._cells.port import is_port
 
 BLOCK = 1 << 18
 
@@ -27,6 +28,7 @@ class Input:
     """Where these very bytes can be opened again: not a pipe, and not compressed."""
     head: bytes
     _read: Callable[[], bytes]
+    live: bool = False
 
     def blocks(self) -> Iterator[bytes]:
         """Yield all the bytes, once."""
@@ -70,6 +72,9 @@ def _stream(source: Source, stack: ExitStack) -> Any:
             raise TypeError(f"expected a path, '-', an open file or a DataFrame, not {kind}")
         return source
     if source != "-":
+        if is_port(source):
+            cause = "this is a serial port, which never ends"
+            raise refusal(os.fspath(source), None, cause, "Follow it with --live (follow_log)")
         return stack.enter_context(open(source, "rb"))
     if sys.stdin is None:
         raise OSError("it is closed")
@@ -97,4 +102,6 @@ def open_input(source: Source, stack: ExitStack, *, live: bool = False) -> Input
         if head.startswith(b"\x1f\x8b"):
             unzipped = gzip.GzipFile(fileobj=_Rewound(head, read), mode="rb")
             return Input(name, None, unzipped.read(BLOCK), lambda: unzipped.read(BLOCK))
-    return Input(name, path if path and os.path.isfile(path) else None, head, lambda: read(BLOCK))
+    return Input(
+        name, path if path and os.path.isfile(path) else None, head, lambda: read(BLOCK), live
+    )

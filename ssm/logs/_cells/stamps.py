@@ -68,6 +68,11 @@ class Stamps:
         return self.style == "time of day" or PACKED in (self.account + self._table.unit_name("t"))
 
     @property
+    def unstated(self) -> bool:
+        """Whether they are numbers that were taken for seconds, for want of any sign."""
+        return self.style == "number" and not (self._table.unit_name("t") or self.account)
+
+    @property
     def zoned(self) -> bool:
         """Whether the stamps state their time zone."""
         return bool(self._earliest and self._earliest[2].zone)

@@ -11,9 +11,9 @@ from ssm.logs._cells.columns import METRES, NANOSECONDS
 from ssm.logs._wording import option, shown
 
 NAME_COLUMNS = ("anchor", "reference", "id")
-SIGNAL = ("cn0", "system")
+SIGNAL = ("cn0", "system", "sat_frame")
 """What a row may say of a satellite's signal. No row is lost or refused for these cells."""
-TEXT_COLUMNS = (*SIGNAL, *NAME_COLUMNS, "tag", "latitude", "longitude")
+TEXT_COLUMNS = (*SIGNAL, *NAME_COLUMNS, "tag", "sequence", "latitude", "longitude")
 STAMP = "(the stamp before each line)"
 _CORRECT = "Correct the cell, or empty it to skip the row"
 
@@ -28,6 +28,10 @@ class Chunk:
     """How many rows, records or lines of data came before each. With a rate, it is the time."""
     spoilt: dict[int, dict[str, tuple[str, str]]] = attrs.Factory(dict)
     """For each row with cells that make no sense: their columns, causes and remedies."""
+
+    def part(self, rows: slice) -> "Chunk":
+        cells = {name: column[rows] for name, column in self.cells.items()}
+        return Chunk(self.lines[rows], cells, self.ticks[rows])
 
     def spoil(self, row: int, name: str, cause: str, remedy: str = _CORRECT) -> None:
         """Record a cell that makes no sense. Whoever reads the table skips it, or refuses."""
@@ -69,6 +73,10 @@ class Table:
     speed: float | None = None
     kind: str | None = None
     """If the form settles it."""
+    prefix: str = ""
+    """Of the flags of its kind of file."""
+    frame: str | None = None
+    """Of the satellites' positions, if the user or a column says."""
     terms: dict[str, int] = attrs.Factory(dict)
     """Columns to add to the value, with their signs."""
     maybe_tag: bool = False
@@ -108,6 +116,9 @@ class Table:
         if not unit or unit in known:
             return known.get(unit)
         remedy = "Use s, ms, us, ns, min, h or d" if name == "t" else "Use m, km, cm, mm, ft or in"
+        if flag := {"t": "time_unit", "value": "unit", "x": "unit"}.get(name):
+            usual, prefix = "s" if name == "t" else "m", self.prefix
+            remedy += f", or say which it is, as in {option(flag, usual, prefix)}"
         if name in ("value", "sigma") and unit in NANOSECONDS:
             if self.speed is not None:
                 return NANOSECONDS[unit] / 1e9 * self.speed

@@ -12,6 +12,8 @@ from ssm.logs._limits import MAX_HEADER_LINE, MAX_LINE_BYTES
 from ssm.logs._wording import option
 
 _UNDECODED = re.compile("[\udc80-\udcff]")
+STRAY = "(damaged)"
+"""Stands for a line of a live log that cannot be read. Every form counts it as a stray."""
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -103,10 +105,13 @@ def _line_blocks(file: Input, encoding: str | None, notes: list[str]) -> Iterato
         lines = text.replace("\ufeff", "").replace("\0", "").split("\n")
         # The unfinished line keeps its NULs, so that an endless run of them is refused.
         lines[-1] = text[text.rfind("\n") + 1 :]
-        _check_length(lines, file.name, count)
+        if file.live:  # The rest of an overlong line is added to the mark, and goes with it.
+            lines = [STRAY if len(n) > MAX_LINE_BYTES or n.startswith(STRAY) else n for n in lines]
+        else:
+            _check_length(lines, file.name, count)
         rest = lines.pop()
         if not text.isascii() and _UNDECODED.search(text):
-            lines = list(_recoded(lines, encoding, file.name, count, notes))
+            lines = list(_recoded(lines, encoding, file, count, notes))
         count += len(lines)
         if lines:
             yield Unfinished(lines) if piece is None else lines
@@ -155,11 +160,11 @@ def _wide_encoding(head: bytes) -> str | None:
 
 
 def _recoded(
-    lines: list[str], encoding: str | None, name: str, before: int, notes: list[str]
+    lines: list[str], encoding: str | None, file: Input, before: int, notes: list[str]
 ) -> Iterator[str]:
     """Read lines that are not UTF-8 in a code page: a wrong one changes only how names look."""
     remedy = f"Name its code page, as in {option('encoding', 'cp1251')}"
-    note = f"{name} is not UTF-8 and was read as Windows-1252. If names look wrong: {remedy}."
+    note = f"{file.name} is not UTF-8 and was read as Windows-1252. If names look wrong: {remedy}."
     if encoding is None and note not in notes:
         notes.append(note)
     for number, line in enumerate(lines, before + 1):
@@ -170,4 +175,6 @@ def _recoded(
             raw = line.encode(errors="surrogateescape")
             yield raw.decode(encoding) if encoding else raw.decode("cp1252", "backslashreplace")
         except UnicodeError:
-            raise refusal(name, number, f"the text is not {encoding}", remedy) from None
+            if not file.live:
+                raise refusal(file.name, number, f"the text is not {encoding}", remedy) from None
+            yield STRAY

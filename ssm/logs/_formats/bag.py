@@ -1,12 +1,13 @@
-"""ROS bags: choosing the topics that hold readings, and decoding their messages."""
+"""ROS bags: choosing the topics that hold what is wanted, and decoding their messages."""
 
 import dataclasses
 import importlib.util
 import json
 import re
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from itertools import islice
 from pathlib import Path
@@ -22,18 +23,23 @@ from ssm.logs._cells.source import BLOCK, Input
 from ssm.logs._cells.table import Table
 from ssm.logs._formats.rostopic import RECEIVED, by_arrival
 from ssm.logs._formats.storage import READERS, ZSTD, Message, Topic, Wanted, unpacked
-from ssm.logs._layouts.context import Context
-from ssm.logs._layouts.records import Entry, Records, chunks_of
+from ssm.logs._layouts.layout import Layout
+from ssm.logs._layouts.records import Entry, Records, Row, chunks_of
+from ssm.logs._layouts.schema import Context
+from ssm.logs._layouts.words import ITEM
 from ssm.logs._limits import MAX_FIELDS, MAX_LINE_BYTES, MAX_SPOOLED_BYTES
-from ssm.logs._wording import column_option, listed, option
+from ssm.logs._wording import listed
 
-# A laser scan has "ranges" too.
-OTHER_TYPES = re.compile(
+# These hold only what a schema lists them for: a laser scan has "ranges" too.
+_STANDARD = re.compile(
     r"(?:geometry|nav|tf2?|rosgraph|visualization|diagnostic|rcl)(?:_msgs|_interfaces)?/"
-    r"|sensor_msgs/(?!.*Range$)"
+    r"|sensor_msgs/"
 )
 _SUGGESTIVE = re.compile(r"(?i)range|ranging|dist|uwb|tdoa|twr|anchor|beacon")
-_PROBED = 200
+_COMMANDS = re.compile(r"cmd|command|setpoint|teleop")
+_PROBED, _SELDOM = 200, 50
+"""A tag may hear nothing at first, so after the first of these numbers of messages a silent topic
+is still tried once in the second."""
 
 
 def is_bag(file: Input) -> bool:
@@ -94,30 +100,40 @@ def _decoder(topic: Topic, folder: Path | None) -> Callable[[bytes], Any] | None
     if topic.encoding == "json":
         return lambda data: json.loads(data, parse_float=str, parse_int=str)
     name = topic.type if "/msg/" in topic.type else topic.type.replace("/", "/msg/")
-    types = dict(
-        get_typestore(Stores.ROS1_NOETIC if topic.encoding == "ros1" else Stores.LATEST).fielddefs
-    )
+    own: dict[str, Any] = {}
     if re.search(r"\bmodule \w+\s*\{", topic.definition):
         for part in re.split(r"={80}\nIDL: .*\n", topic.definition):
-            types |= get_types_from_idl(part) if part.strip() else {}
+            own |= get_types_from_idl(part) if part.strip() else {}
     elif topic.definition and topic.encoding in ("ros1", "cdr"):
-        types |= get_types_from_msg(topic.definition, name)
-    elif folder and name not in types:
-        for path in (
-            p
-            for place in (folder, folder.parent)
-            for glob in ("*.msg", "msg/*.msg")
-            for p in place.glob(glob)
-        ):
-            types |= get_types_from_msg(
-                path.read_text("utf-8"), f"{name.split('/')[0]}/msg/{path.stem}"
-            )
-    if name not in types or topic.encoding not in ("ros1", "cdr"):
+        own |= get_types_from_msg(topic.definition, name)
+    elif folder:
+        places = (each / inner for each in (folder, folder.parent) for inner in (".", "msg"))
+        for path in (path for place in places for path in place.glob("*.msg")):
+            if path.stem == name.rpartition("/")[2] or not _STANDARD.match(name):
+                text, package = path.read_text("utf-8"), name.split("/")[0]
+                own |= get_types_from_msg(text, f"{package}/msg/{path.stem}")
+
+    @cache
+    def decoder(release: Stores) -> Callable[[bytes, str], Any] | None:
+        if name not in (types := get_typestore(release).fielddefs | own):
+            return None
+        store = get_typestore(Stores.EMPTY)
+        store.register(types)
+        return store.deserialize_ros1 if topic.encoding == "ros1" else store.deserialize_cdr
+
+    # Standard messages have changed: Range gained its variance after Humble.
+    releases = {"ros1": [Stores.ROS1_NOETIC], "cdr": [Stores.LATEST, Stores.ROS2_HUMBLE]}
+    if not (untried := releases.get(topic.encoding)) or not decoder(untried[0]):
         return None
-    store = get_typestore(Stores.EMPTY)
-    store.register(types)
-    decode = store.deserialize_ros1 if topic.encoding == "ros1" else store.deserialize_cdr
-    return lambda data: decode(data, name)
+
+    def decode(data: bytes) -> Any:
+        while untried[1:]:
+            with suppress(Exception):  # Whatever the library raises for bytes that do not fit.
+                return decoder(untried[0])(data, name)  # type: ignore[misc]
+            untried.pop(0)
+        return decoder(untried[0])(data, name)  # type: ignore[misc]
+
+    return decode
 
 
 def _seconds(nanoseconds: int) -> str:
@@ -126,7 +142,9 @@ def _seconds(nanoseconds: int) -> str:
 
 def _plain(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
-        fields = {k: v for k, v in vars(value).items() if not k.startswith("_") and not k.isupper()}
+        # Only a message's constants, and its type, have defaults.
+        own = (f.name for f in dataclasses.fields(value) if f.default is dataclasses.MISSING)
+        fields = {name: getattr(value, name) for name in own}
         if set(fields) == {"sec", "nanosec"}:
             return _seconds(fields["sec"] * 10**9 + fields["nanosec"])
         return {name: _plain(part) for name, part in fields.items()}
@@ -164,99 +182,138 @@ class Bag:
             decode = self.decoder(topic)
             return decode(data) if decode and len(data) <= MAX_LINE_BYTES else None
 
-    def start(self, topic: Topic) -> tuple[Table, Callable[[Message], list[dict[str, str]]]]:
-        """Return an empty table for a topic, and what finds the readings of its messages."""
-        table = Table(source=f"{self.name}[{topic.name}]", form="", notes=self.context.notes)
-        table.form, table.place, table.device = f"a ROS bag, of {topic.type}", "message", True
-        bare = bool(self.context.options.topic or _SUGGESTIVE.search(topic.name))
-        own = named_in(topic.name, self.context.known())
-        records = Records(table, self.context, own=own, bare=bare)
 
-        def readings(message: Message) -> list[dict[str, str]]:
-            with _explained(table.source):
-                fields = _plain(self.decoded(message))
-            return records.readings({RECEIVED: _seconds(message[1]), "field": fields})
+class _Topic:
+    """The table of one topic, and those of its messages that may have rows."""
 
-        return table, readings
+    def __init__(self, bag: Bag, topic: Topic) -> None:
+        context, self._bag, self.type = bag.context, bag, topic.type
+        self.table = Table(source=f"{bag.name}[{topic.name}]", form="", notes=[], place="message")
+        self.table.form, self.table.device = f"a ROS bag, of {topic.type}", True
+        bare = bool(context.options.topic or _SUGGESTIVE.search(topic.name))
+        own = named_in(topic.name, context.known())
+        self.records = Records(self.table, attrs.evolve(context, own=own, bare=bare), "s")
+        self.parts: set[Hashable] = set()
+        self._kept, self._count = deque[Message](), 0
+        self._quick: Callable[[Message], list[Row]] | None = None
+
+    def add(self, message: Message) -> None:
+        self._count += 1
+        self._kept.append(message)
+        if self._count <= _PROBED or not (self.parts or self._count % _SELDOM):
+            for reading in (each for row in self._rows(message) for each in row.readings()):
+                self.parts |= self._bag.context.schema.parts(reading)
+        if not self.parts and len(self._kept) > _SELDOM:
+            self._kept.popleft()
+
+    def _rows(self, message: Message) -> list[Row]:
+        if self._quick:
+            return self._quick(message)
+        with _explained(self.table.source):
+            fields = _plain(self._bag.decoded(message))
+        rows = self.records.rows({RECEIVED: _seconds(message[1]), "field": fields})
+        if len(rows) == 1 and message[0].encoding != "json" and self._bag.context.schema.prefix:
+            self._quick = self._taking(rows[0].layout)
+        return rows
+
+    def _taking(self, layout: Layout) -> Callable[[Message], list[Row]] | None:
+        """An IMU sends thousands of messages of one shape, so take only the fields in use."""
+        places = {place for name in layout.names for place in layout.places(name)} - {0}
+        paths = {place: layout.headers[place].split(".")[1:] for place in places}
+        if any(ITEM in path for path in paths.values()):
+            return None
+
+        def rows(message: Message) -> list[Row]:
+            fields, cells = self._bag.decoded(message), [""] * len(layout.headers)
+            for place, path in paths.items():
+                value = fields
+                try:
+                    for step in path:
+                        value = getattr(value, step) if step[0] > "9" else value[int(step)]
+                except (LookupError, AttributeError):  # An array may be shorter.
+                    continue
+                cells[place] = _plain(value) if hasattr(value, "nanosec") else str(value)
+            cells[0] = _seconds(message[1])
+            return [Row(layout, cells)]
+
+        return rows
+
+    def read(self) -> Table:
+        numbers = range(self._count - len(self._kept), self._count)
+        entries = (Entry(i + 1, i, self._rows(self._kept.popleft())) for i in numbers)
+        table, notes = self.table, self._bag.context.notes
+        if _COMMANDS.search(table.source.rpartition("[")[2]):
+            table.notes.append(f"{table.source} seems to hold commands, and not measurements.")
+        if self._bag.context.options.columns["t"] != [RECEIVED] == [table.titles.get("t")]:
+            table.notes.append(f"{table.source} is timed by when its messages were recorded.")
+        notes += [note for note in table.notes if note not in notes]
+        table.notes = notes
+        table.chunks = chunks_of(table, iter(lambda: list(islice(entries, 4096)), []))
+        return table
 
 
-def open_bag(name: str, files: list[Input], context: Context, stack: ExitStack) -> Bag:
-    """Open a bag until `stack` closes."""
+def read_bag(name: str, files: list[Input], context: Context, stack: ExitStack) -> list[Table]:
+    """Return a table for each topic that the user chose, or else that fits the schema best."""
     if not all(map(importlib.util.find_spec, ("rosbags", "mcap"))):
         cause = "this is a ROS bag, and reading one needs rosbags and mcap"
         raise refusal(name, None, cause, "Install them with: pip install 'robust-ssm[ros]'")
     folder = Path(files[0].name).resolve().parent if Path(files[0].name).is_file() else None
     with _explained(name):
         paths = [_on_disk(file, stack) for file in files]
-    return Bag(name, paths, by_arrival(context), cache(lambda topic: _decoder(topic, folder)))
-
-
-def read_bag(name: str, files: list[Input], context: Context, stack: ExitStack) -> list[Table]:
-    """Return a table for each topic that the user chose, or that holds the bag's readings."""
-    bag = open_bag(name, files, context, stack)
-    return [_table(bag, *found) for found in _chosen(bag)]
-
-
-def _table(bag: Bag, topic: Topic, table: Table, readings: Callable[[Message], Any]) -> Table:
-    messages = enumerate(bag.messages(lambda other: other.name == topic.name))
-    entries: Iterator[Entry] = ((i + 1, i, readings(message)) for i, message in messages)
-    if table.titles.get("t") == RECEIVED:
-        table.units["t"] = "s"
-    table.chunks = chunks_of(table, iter(lambda: list(islice(entries, 4096)), []))
-    return table
-
-
-def _chosen(bag: Bag) -> list[tuple[Topic, Table, Callable[[Message], Any]]]:
-    given = {name.lstrip("/") for name in bag.context.options.topic}
+    bag = Bag(name, paths, by_arrival(context), cache(lambda topic: _decoder(topic, folder)))
     topics: dict[str, Topic] = {}
+    started: dict[str, _Topic] = {}
 
     def wanted(topic: Topic) -> bool:
         topics[topic.name] = topic
-        return topic.name.lstrip("/") in given if given else not OTHER_TYPES.match(topic.type)
+        return _rank(topic, context) is not None
 
-    started: dict[str, tuple[Table, Callable[[Message], Any]]] = {}
-    heard: dict[str, set[tuple[str, ...]]] = {}
-    counts: dict[str, int] = {}
     for message in bag.messages(wanted):
-        name = message[0].name
-        counts[name] = count = counts.get(name, 0) + 1
-        # A tag may hear nothing at first, so a silent topic is tried now and then to the end.
-        if count <= _PROBED or (name not in heard and count % 50 == 0):
-            if name not in started:
-                started[name] = bag.start(message[0])
-            for each in started[name][1](message):
-                heard.setdefault(name, set()).add((each.get("tag", ""), each["anchor"]))
-    _check_choice(bag, topics, heard, given)
-    return [(topics[name], *started[name]) for name in sorted(heard, key=natural)]
+        if (topic := message[0]).name not in started:
+            started[topic.name] = _Topic(bag, topic)
+        started[topic.name].add(message)
+    ranks = {name: _rank(topics[name], context) or 0 for name in started if started[name].parts}
+    chosen = {name: started[name] for name in ranks if ranks[name] == min(ranks.values())}
+    _check_choice(bag, topics, started, chosen)
+    return [chosen[name].read() for name in sorted(chosen, key=natural)]
+
+
+def _rank(topic: Topic, context: Context) -> int | None:
+    """Return how weak a topic's claim is, if it has one. Commands are a last resort."""
+    if given := {name.lstrip("/") for name in context.options.topic}:
+        return 0 if topic.name.lstrip("/") in given else None
+    types, name = context.schema.types, topic.type.replace("/msg/", "/")
+    for rank, pattern in enumerate(types):
+        if re.fullmatch(pattern, name):
+            return rank + len(types) * bool(_COMMANDS.search(topic.name))
+    return None if _STANDARD.match(name) else 2 * len(types) * bool(context.schema.prefix)
 
 
 def _check_choice(
-    bag: Bag, topics: dict[str, Topic], heard: dict[str, set[Any]], given: set[str]
+    bag: Bag, topics: dict[str, Topic], started: dict[str, _Topic], chosen: dict[str, _Topic]
 ) -> None:
-    choose = option("topic", min(heard or topics or ["NAME"]))
-    if absent := sorted(given - {name.lstrip("/") for name in topics}):
+    schema, given = bag.context.schema, {name.lstrip("/") for name in bag.context.options.topic}
+    choose = schema.part_option(bag.name, "topic", min(chosen or started or topics or ["NAME"]))
+    had = {name.lstrip("/") for name in topics}
+    if absent := [name for name in bag.context.options.topic if name.lstrip("/") not in had]:
         cause = f"there is no topic {listed(absent)}; the bag has {listed(sorted(topics))}"
-        raise refusal(bag.name, None, cause, "Correct --topic (topic=)")
+        raise refusal(bag.name, None, cause, f"Correct it, as in {choose}")
     silent = [
-        n for n in topics if n not in heard and (n.lstrip("/") in given or not (given or heard))
+        n for n in topics if n not in chosen and (n.lstrip("/") in given if given else not chosen)
     ]
     with _explained(bag.name):
-        undefined = [
-            topics[n].type
-            for n in silent
-            if not OTHER_TYPES.match(topics[n].type) and not bag.decoder(topics[n])
-        ]
+        undefined = [topics[n].type for n in silent if n in started and not bag.decoder(topics[n])]
     if undefined:
         cause = f"the bag does not define {listed(undefined)}, or not as ROS or JSON messages"
         raise refusal(bag.name, None, cause, "Copy the .msg files of these types beside the bag")
-    if silent or not heard:
-        cause = (
-            f"no anchor and reading were found in the topics {listed(sorted(silent)) or '(none)'}"
-        )
-        fields = f"{column_option('anchor')} and {column_option('value')}"
-        raise refusal(bag.name, None, cause, f"Give {choose}, and name its fields with {fields}")
-    # A topic for each anchor makes one log. Topics that tell of the same anchors are rivals.
-    apart = sum(map(len, heard.values())) == len(set().union(*heard.values()))
-    if not given and not (apart and len({topics[name].type for name in heard}) == 1):
-        cause = f"several topics hold readings: {listed(sorted(heard))}"
+    if len(silent) == 1 and silent[0] in started and started[silent[0]].records.fields:
+        raise started[silent[0]].records.lack(None)
+    if silent or not chosen:
+        cause = f"none of the topics {listed(sorted(silent)) or '(none)'} holds {schema.name}"
+        raise refusal(bag.name, None, cause, f"To see the fields of one, name it, as in {choose}")
+    # A topic for each anchor, or each instrument, makes one table. Otherwise they are rivals.
+    parts = [each.parts for each in chosen.values()]
+    apart = sum(map(len, parts)) == len(set().union(*parts))
+    if not given and not (apart and len({each.type for each in chosen.values()}) == 1):
+        cause = f"several topics hold {schema.name}: {listed(sorted(chosen))}"
         raise refusal(bag.name, None, cause, f"Choose one, as in {choose}")

@@ -1,8 +1,10 @@
 """Acoustic detections, as Innovasea's VUE exports them: each row's stamp is its reading."""
 
+from collections.abc import Sequence
+
 from ssm.logs._cells.ids import resembles, tidy
-from ssm.logs._layouts.context import Context
 from ssm.logs._layouts.layout import Layout, complete_times
+from ssm.logs._layouts.schema import Context
 from ssm.logs._layouts.words import claims, dissect, times_among
 from ssm.logs._wording import option
 
@@ -13,7 +15,9 @@ _RECEIVERS = {
 _TRANSMITTERS = {"fullid", "codespaceid", "tagcode"}
 
 
-def layout(headers: list[str], rows: list[list[str]], context: Context) -> Layout | None:
+def layout(
+    headers: Sequence[str], rows: Sequence[Sequence[str]], context: Context
+) -> Layout | None:
     """Return the layout of a table of times and receivers, with a transmitter or a given speed."""
     columns, mapping = [dissect(*each, ()) for each in enumerate(headers)], context.options.columns
     found = claims(columns, ["t", "tag", "anchor", "latitude", "longitude", "x", "y", "z"], mapping)

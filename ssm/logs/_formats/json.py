@@ -11,11 +11,10 @@ from ssm.logs._cells.table import Table
 from ssm.logs._cells.text import Text, start_of, whole_text
 from ssm.logs._formats import makerfabs
 from ssm.logs._formats.survey import survey_lines
-from ssm.logs._layouts.context import Context
 from ssm.logs._layouts.records import Entry, Records, chunks_of
+from ssm.logs._layouts.schema import Context
 from ssm.logs._layouts.serial import DAMAGED, LineForm, read_lines, unwrapped
 from ssm.logs._limits import MAX_DOCUMENT_BYTES
-from ssm.logs._wording import column_option, listed
 
 # Numbers stay text, so that a time in nanoseconds keeps its digits and an id its spelling.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
@@ -50,7 +49,7 @@ def is_document(file: Input) -> bool:
     return len(lines) == 1 or text[0] + lines[0].strip()[-1] in ("[[", "[,", "{[") or not whole
 
 
-def values_in(name: str, text: str) -> Iterator[Any]:
+def _values_in(name: str, text: str) -> Iterator[Any]:
     place = 0
     while (space := _SPACE.match(text, place)) and space.end() < len(text):
         try:
@@ -61,49 +60,56 @@ def values_in(name: str, text: str) -> Iterator[Any]:
         yield value
 
 
-def records_in(document: Any, name: str, context: Context) -> list[Any]:
-    """Return the records of a whole document, and offer any anchors in it to `context`."""
+def _lists_in(document: Any, name: str, context: Context) -> list[list[Any]]:
+    """Return the lists of records in a document, and offer any anchors in it to `context`."""
     if not isinstance(document, dict):
-        return document if isinstance(document, list) else []
+        return [document if isinstance(document, list) else []]
     for key in [key for key in document if re.match(r"(?i)anchor|beacon|receiver|station", key)]:
         if lines := survey_lines(document[key]):
             context.inside.append(Text.of(f"{name}[{key}]", lines))
     titles, data = document.get("columns"), document.get("data")
     if isinstance(titles, list) and isinstance(data, list):  # pandas' "split".
         rows = (row for row in data if isinstance(row, list))
-        return [dict(zip(map(str, titles), row, strict=False)) for row in rows]
+        return [[dict(zip(map(str, titles), row, strict=False)) for row in rows]]
     parts = list(document.values())
     if parts and all(isinstance(part, dict) and "0" in part for part in parts):  # From pandas.
         parts = [list(part.values()) for part in parts]
     lists = [part for part in parts if isinstance(part, list) and part]
     columns = [part for part in lists if not isinstance(part[0], dict)]
     if len(columns) == len(parts) > 1 and len(set(map(len, columns))) == 1:
-        return [dict(zip(document, row, strict=True)) for row in zip(*lists, strict=True)]
-    if not (lists := [part for part in lists if isinstance(part[0], dict)]):
-        return [document]
+        return [[dict(zip(document, row, strict=True)) for row in zip(*lists, strict=True)]]
     common = {key: part for key, part in document.items() if not isinstance(part, dict | list)}
     common = dict(list(common.items())[:32])
-    return [common | {"": [record]} if common else record for record in max(lists, key=len)]
+    return [
+        [common | {"": [record]} if common else record for record in part]
+        for part in lists
+        if isinstance(part[0], dict)
+    ] or [[document]]
 
 
 def read_document(file: Input, context: Context) -> Table:
-    """Read a list of records, an object that holds one, or records one after another."""
+    """Read a list of records, an object that holds some, or records one after another."""
     text = whole_text(file, MAX_DOCUMENT_BYTES, "Save it as JSON lines, a record on each")
-    values = list(values_in(file.name, text))
-    records = records_in(values[0], file.name, context) if len(values) == 1 else values
+    values = list(_values_in(file.name, text))
+    lists = _lists_in(values[0], file.name, context) if len(values) == 1 else [values]
+
+    def start(notes: list[str]) -> tuple[Table, Records]:
+        table = Table(source=file.name, form="JSON", notes=notes, place="record")
+        return table, Records(table, context)
+
+    def merit(records: list[Any]) -> tuple[bool, int]:
+        return any(map(start([])[1].rows, records[:50])), len(records)
+
+    records = max(lists, key=merit) if lists[1:] else lists[0]
     if records and isinstance(records[0], dict) and list(records[0]) == ["links"]:
         lines = Text.of(file.name, map(json.dumps, records))
-        if table := read_lines(makerfabs.LINKS, lines, context):
-            table.place = "record"
-            return table
-    table = Table(source=file.name, form="JSON", notes=context.notes, place="record")
-    finder = Records(table, context)
-    entries: list[Entry] = [(i + 1, i, finder.readings(each)) for i, each in enumerate(records)]
-    if not any(readings for _, _, readings in entries):
-        fields = listed(list(records[0])) if records and isinstance(records[0], dict) else "nothing"
-        cause = f"this is JSON, but no record has an anchor and a reading; the first has {fields}"
-        remedy = f"Name their fields with {column_option('anchor')} and {column_option('value')}"
-        raise table.error(None, cause, remedy)
+        if isinstance(found := read_lines([makerfabs.LINKS], lines, context), Table):
+            found.place = "record"
+            return found
+    table, finder = start(context.notes)
+    entries = [Entry(i + 1, i, finder.rows(each)) for i, each in enumerate(records)]
+    if not any(entry.rows for entry in entries):
+        raise finder.lack(None)
     table.chunks = chunks_of(
         table, (entries[i : i + _BLOCK] for i in range(0, len(entries), _BLOCK))
     )

@@ -8,8 +8,9 @@ from ssm.logs._layouts.serial import LineForm
 
 _UNITS = "|".join(sorted({*METRES, "ms", "us", "s"} - {"in"}))
 _PAIR = re.compile(
-    r"(?<![\w.])(?P<label>\w{1,32}(?: \w{1,16})?) ?[:=] *"
-    rf"(?:(?P<number>[-+]?\d+(?:\.\d+)?) ?(?P<unit>{_UNITS})\b|(?P<text>[\w.+-]+))"
+    r"(?<![\w.])(?P<label>\w[\w.]{0,47}(?: [^\W\d]\w{0,15}){0,2}(?: \w{1,16})?"
+    r"(?: ?[(\[][^()\[\]]{1,16}[)\]])?) ?[:=][ \t]*"
+    rf"(?:(?P<number>[-+]?\d+(?:\.\d+)?) ?(?P<unit>{_UNITS})\b|(?P<text>[\w.+/°²^-]+))"
     r"(?=$|[\s,;|)])(?: dBm?\b)?"
 )
 
@@ -22,7 +23,7 @@ def _read(line: str) -> dict[str, Any] | None:
         )
         for found in _PAIR.finditer(line)
     ]
-    if not pairs:
+    if not pairs or line.startswith("#"):
         return None
     labels = [label for label, _ in pairs]
     if len(set(labels)) == len(labels):

@@ -7,7 +7,7 @@ from ssm.logs._layouts.serial import DAMAGED, LineForm
 
 _LINKS = re.compile(r'\{\s*"links"\s*:\s*\[(.*)\]\s*\}\s*,?\s*$')
 _LINK = re.compile(r'\{\s*"A"\s*:\s*"?(\w+)"?\s*,\s*"R"\s*:\s*"?([^",}\s]*)"?\s*[^{}]{0,200}\}')
-_FIELD = re.compile(r"\b(tid|mask|range|ancid): ?(\([^()]*\)|\w+)")
+_FIELD = re.compile(r"\b(tid|mask|seq|range|ancid): ?(\([^()]*\)|\w+)")
 
 
 def _links(line: str) -> list[Reading] | None:
@@ -39,7 +39,7 @@ def _report(line: str) -> list[Reading] | None:
     if cut or not (whole and {"tid", "range"} <= set(fields) and len(slots) == len(ranges)):
         return DAMAGED
     return [
-        {"tag": fields["tid"], "anchor": anchor, "value": value}
+        {"tag": fields["tid"], "sequence": fields.get("seq", ""), "anchor": anchor, "value": value}
         for anchor, value in zip(slots, ranges, strict=True)
         if anchor != "-1"
     ]

@@ -1,28 +1,61 @@
-"""The output of `rostopic echo -p`, whose header fits only the first message."""
+"""What `rostopic echo` prints: YAML, or with -p a table under the first message's header."""
 
 import re
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import Any
 
 import attrs
 
+from ssm.core.errors import LogError
 from ssm.logs._cells.table import Table
 from ssm.logs._cells.text import Text, Unfinished
-from ssm.logs._layouts.context import Context
+from ssm.logs._formats.survey import parsed_yaml
 from ssm.logs._layouts.header import split
-from ssm.logs._layouts.records import Entry, Records, chunks_of
+from ssm.logs._layouts.records import Entry, Records, Row, chunks_of
+from ssm.logs._layouts.schema import Context
+from ssm.logs._layouts.serial import LineForm
 from ssm.logs._limits import MAX_FIELDS
-from ssm.logs._wording import column_option, listed
 
 RECEIVED = "%time"
 _HEADER = re.compile(r'"?%time"?([,;\t])"?field')
+_FIELD = re.compile(r"(?m)^( *)(\w+):(?: +(.*))?$")
 _ELEMENT = re.compile(r"(field\..*?)(\d+)(\..*|)")
 
 
 def by_arrival(context: Context) -> Context:
     """Time messages by their arrival, unless the user names a field: a stamp may be unset."""
-    columns = {"t": [RECEIVED]} | context.options.columns
-    return attrs.evolve(context, options=attrs.evolve(context.options, columns=columns))
+    return context.given(columns={"t": [RECEIVED]} | context.options.columns)
+
+
+def _message(text: str) -> dict[str, Any] | None:
+    """Read a message that a line of dashes ends. A YAML parser is too slow for any but lists."""
+    if not text.endswith("\n---") or not _FIELD.search(text):
+        return None
+    if re.search(r"(?m)^ *-(?: |$)", text):
+        try:
+            found = parsed_yaml(text[:-3])
+        except ValueError:
+            return None
+        return found if isinstance(found, dict) else None
+    fields: dict[str, Any] = {}
+    above: list[tuple[int, str]] = []
+    for indent, name, value in _FIELD.findall(text.replace(".nan", "nan").replace(".inf", "inf")):
+        while above and above[-1][0] >= len(indent):
+            above.pop()
+        name = f"{above[-1][1]}.{name}" if above else name
+        if value.startswith("["):
+            fields[name] = re.findall(r"[^\s,'\"\[\]]+", value)
+        elif value:
+            fields[name] = value.strip("'\" ")
+        else:
+            above.append((len(indent), name))
+    return fields
+
+
+ECHO = LineForm(
+    name="rostopic echo", read=_message, opens="", closed=lambda lines: lines[-1] == "---"
+)
 
 
 def _resized(headers: list[str], width: int) -> list[str] | None:
@@ -46,8 +79,8 @@ def _resized(headers: list[str], width: int) -> list[str] | None:
     return resized if len(resized) == width else None
 
 
-def read(text: Text, context: Context, own: str | None) -> Table | None:
-    """Return the table of such a text. `own` is the anchor of messages that name none."""
+def read(text: Text, context: Context) -> Table | None:
+    """Return the table of a text from `rostopic echo -p`."""
     starts = ((n, found) for n, line in enumerate(text.head, 1) if (found := _HEADER.match(line)))
     if not (start := next(starts, None)):
         return None
@@ -55,15 +88,11 @@ def read(text: Text, context: Context, own: str | None) -> Table | None:
     headers = split(text.head[above - 1], separator)
     table = Table(source=text.name, form="rostopic echo -p", notes=context.notes, line=above)
     table.device, table.separator = True, separator
-    records = Records(table, by_arrival(context), own=own, bare=True)
-    if not records.of_row(dict.fromkeys(headers, "")):
-        cause = f"this is from rostopic, but has no anchor and reading among {listed(headers)}"
-        remedy = f"Name them with {column_option('anchor')} and {column_option('value')}"
-        raise table.error(above, cause, f"{remedy}. If the first message was empty, give the bag")
-    if re.search(r"(?:%time|stamp)$", table.titles.get("t", "")):
-        table.units["t"] = "ns"
+    records = Records(table, attrs.evolve(by_arrival(context), bare=True), "ns")
+    if not records.layout_of(tuple(headers)):
+        raise LogError(f"{records.lack(above)} If the first message was empty, give the bag.")
     fitted = lru_cache(maxsize=256)(
-        lambda n: headers if n == len(headers) else _resized(headers, n)
+        lambda n: tuple(headers if n == len(headers) else _resized(headers, n) or ())
     )
 
     def blocks() -> Iterator[list[Entry]]:
@@ -79,9 +108,8 @@ def read(text: Text, context: Context, own: str | None) -> Table | None:
                 if cut or not row or not row[0][:1].isdigit():
                     table.strays.add(number)
                 elif names := fitted(len(row)):
-                    entries.append(
-                        (number, tick, records.of_row(dict(zip(names, row, strict=True))))
-                    )
+                    layout = records.layout_of(names)
+                    entries.append(Entry(number, tick, [Row(layout, row)] if layout else []))
                     tick += 1
                 else:
                     cause = f"{len(row)} cells under a header of {len(headers)}"

@@ -2,9 +2,11 @@
 
 import bz2
 import dataclasses
+import shutil
 import sqlite3
+import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -63,9 +65,22 @@ def ros1(path: Path, wanted: Wanted) -> Iterator[Message]:
                 yield topics[connection.id], time, data
 
 
+@contextmanager
+def _database(path: Path) -> Iterator[sqlite3.Connection]:
+    """Open it and change nothing. A recorder that was killed leaves its last messages in a
+    write-ahead log, which SQLite can only read by writing, so then it gets a copy."""
+    with ExitStack() as stack:
+        address, log = f"{path.resolve().as_uri()}?immutable=1", Path(f"{path}-wal")
+        if log.is_file() and log.stat().st_size:
+            folder = stack.enter_context(tempfile.TemporaryDirectory())
+            copy, _ = (shutil.copyfile(each, Path(folder, each.name)) for each in (path, log))
+            address = copy.resolve().as_uri()
+        yield stack.enter_context(closing(sqlite3.connect(address, uri=True)))
+
+
 def sqlite(path: Path, wanted: Wanted) -> Iterator[Message]:
     """Yield the messages of a .db3 file. Before ROS 2 Iron, it has no definitions."""
-    with closing(sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)) as base:
+    with _database(path) as base:
         tables = {
             name for (name,) in base.execute("SELECT name FROM sqlite_master WHERE type = 'table'")
         }

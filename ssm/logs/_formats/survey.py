@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -20,6 +21,9 @@ _POINT = re.compile(r"(?i)pos|position|coords?|coordinates?|location|loc|xyz|poi
 _ID = re.compile(
     r"(?i)(?:(?:anchor|beacon|network|device)_?)?(?:ids?|names?|addr|address|label|uid)"
 )
+_NUMBER = r"[-+]?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?"
+# Two whole numbers around a bare comma may be one number.
+_IN_TEXT = re.compile(rf"(?!-?\d+,\d+$)[(\[]? *{_NUMBER}(?:(?:[,;] *| +){_NUMBER}){{1,2}} *[)\]]?")
 _VISITS = 50_000  # YAML's aliases let a small file stand for an endless one.
 
 
@@ -35,28 +39,40 @@ def is_document(file: Input) -> bool:
 def load(file: Input) -> Any:
     """Parse a document, leaving every scalar as it was written: 0x10 and 007 are names."""
     text = whole_text(file, MAX_SURVEY_BYTES, "Give a file that lists only the anchors")
+    decoder = json.JSONDecoder(
+        parse_float=str, parse_int=str, parse_constant=str, object_pairs_hook=_unique
+    )
+    with suppress(ValueError, RecursionError):
+        return decoder.decode(text)
+    with suppress(ValueError, RecursionError):
+        return [decoder.decode(line) for line in text.splitlines() if line.strip()]
     try:
-        return json.loads(
-            text, parse_float=str, parse_int=str, parse_constant=str, object_pairs_hook=_unique
-        )
-    except (ValueError, RecursionError):
-        pass
+        return parsed_yaml(text.replace("%YAML:", "#"))  # OpenCV's first line is not YAML.
+    except ValueError as error:
+        mark = getattr(error.__cause__, "problem_mark", None)
+        cause = f"this is not sound YAML or JSON ({error})"
+        raise refusal(file.name, mark and mark.line + 1, cause, "Mend it there") from None
+
+
+def parsed_yaml(text: str) -> Any:
+    """Return only text, lists and dictionaries, whatever the tags; or raise a ValueError."""
     import yaml
 
-    class Loader(
-        yaml.BaseLoader
-    ):  # It builds only text, lists and dictionaries, whatever the tags.
+    class Loader(yaml.BaseLoader):
         def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-            return _unique(self.construct_pairs(node, deep))
+            own = _unique(self.construct_pairs(node, True))
+            merged = own.pop("<<", [])  # A mapping's own keys win, and then the earlier ones.
+            for base in merged if isinstance(merged, list) else [merged]:
+                own = base | own
+            return own
 
     try:
         if re.search(r"[\[{]{100}", "".join(text.split())):
             raise RecursionError("it is nested too deeply")
-        return yaml.load(text.replace("%YAML:", "#"), Loader)  # OpenCV's first line is not YAML.
+        documents = [each for each in yaml.load_all(text, Loader) if each]
+        return documents[0] if len(documents) == 1 else documents
     except (yaml.YAMLError, ValueError, TypeError, RecursionError) as error:
-        mark = getattr(error, "problem_mark", None)
-        cause = f"this is not sound YAML or JSON ({getattr(error, 'problem', None) or error})"
-        raise refusal(file.name, mark and mark.line + 1, cause, "Mend it there") from None
+        raise ValueError(getattr(error, "problem", None) or error) from error
 
 
 def _unique(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
@@ -73,6 +89,8 @@ def _scalars(node: Any) -> bool:
 
 
 def _point(node: Any) -> Row | None:
+    if isinstance(node, str) and _IN_TEXT.fullmatch(node):
+        node = re.split(r"[,; ]+", node.strip("()[] "))
     if _scalars(node) and len(node) in (2, 3):
         numeric = all(re.fullmatch(r"[-+.\deE]+", part) for part in node)
         if numeric:

@@ -6,8 +6,8 @@ from ssm.logs._layouts.records import Reading
 from ssm.logs._layouts.serial import DAMAGED, LineForm
 
 _REPORT = re.compile(
-    r"\bmc (?P<mask>[0-9a-f]{2})(?P<ranges>(?: +[0-9a-f]{8}){4,8}) +[0-9a-f]{4} [0-9a-f]{2} "
-    r"(?P<time>[0-9a-f]{1,8}) [at](?P<tag>\d+):\d+"
+    r"\bmc (?P<mask>[0-9a-f]{2})(?P<ranges>(?: +[0-9a-f]{8}){4,8}) +[0-9a-f]{4} "
+    r"(?P<seq>[0-9a-f]{2}) (?P<time>[0-9a-f]{1,8}) [at](?P<tag>\d+):\d+"
 )
 
 
@@ -19,7 +19,7 @@ def _read(line: str) -> list[Reading] | None:
     """
     if not (report := _REPORT.search(line)):
         return DAMAGED if re.search(r"\bmc [0-9a-f]{2} ", line) else None
-    common = {"tag": report["tag"]}
+    common = {"tag": report["tag"], "sequence": str(int(report["seq"], 16))}
     if len(report["time"]) == 8:  # Kits with no clock write a single 0.
         common["t"] = str(int(report["time"], 16))
     return [

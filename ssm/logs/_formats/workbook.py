@@ -85,7 +85,19 @@ def _check_contents(file: Input, data: io.BytesIO) -> None:
 
 def _lines(name: str, sheet: Any) -> Iterator[str]:
     with _explained(name):
-        for row in sheet.iter_rows() if sheet.height else ():
+        if not sheet.height:
+            return
+        left, merged = sheet.start[1], sorted(sheet.merged_cell_ranges or (), reverse=True)
+        # A cell that is merged downwards holds for each of its rows.
+        held: dict[int, tuple[int, object]] = {}
+        for number, row in enumerate(sheet.iter_rows()):
+            while merged and merged[-1][0][0] <= number:
+                (_, column), (last, _) = merged.pop()
+                if 0 <= column - left < len(row):
+                    held[column - left] = last, row[column - left]
+            held = {place: each for place, each in held.items() if each[0] >= number}
+            for place, (_, value) in held.items():
+                row[place] = value
             yield csv_line(map(_cell, row))
 
 

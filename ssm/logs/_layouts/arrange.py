@@ -3,10 +3,11 @@
 import re
 from collections.abc import Collection, Sequence
 
-from ssm.logs._cells.columns import NONE
+from ssm.logs._cells.columns import METRES, NONE, key
 from ssm.logs._cells.ids import resembles
-from ssm.logs._layouts.context import SATELLITE, Context
 from ssm.logs._layouts.layout import Layout, Slot, complete_times, split_seconds
+from ssm.logs._layouts.options import SATELLITE
+from ssm.logs._layouts.schema import Context
 from ssm.logs._layouts.words import ITEM, NOUNS, Column, claims, dissect, times_among
 from ssm.logs._wording import column_option, listed, shown
 
@@ -22,6 +23,9 @@ _ROLES = (
     "sigma",
     "value",
     "valid",
+    "least",
+    "most",
+    "sequence",
     *SATELLITE,
     *PLACES,
 )
@@ -29,13 +33,9 @@ _DIFFERENCES = {"tdoa", "tdoas", "difference"}
 Group = dict[str, list[Column]]
 
 
-def arrange(
-    headers: Sequence[str], context: Context, *, own: str | None = None, bare: bool = False
-) -> Layout | None:
-    """Return how rows under these headers hold readings, or None if they hold none.
-
-    `own` is the anchor of rows that name none. If `bare`, a field called "data" is a reading.
-    """
+def arrange(headers: Sequence[str], context: Context) -> Layout | None:
+    """Return how rows under these headers hold readings, or None if they hold none."""
+    own, bare = context.own, context.bare
     known, mapping = context.known(), context.options.columns
     names, pairs = {name.casefold() for name in known}, split_seconds(headers)
     members: dict[tuple[str, ...], list[Column]] = {(): []}
@@ -64,7 +64,7 @@ def arrange(
         chosen: Group = {}
         for scope in scopes:
             for name, columns in groups[scope].items():
-                if scope == label or name in ("t", "tag", "reference", "valid"):
+                if scope == label or name in ("t", "tag", "reference", "valid", "sequence"):
                     chosen.setdefault(name, columns)
         if "t" not in chosen and mapping.get("t") != [NONE]:
             near = [column for scope in scopes for column in members[scope]]
@@ -77,6 +77,10 @@ def arrange(
             texts.pop("tag", None), chosen.pop("tag", None)
         if texts is not None:
             layout.slots.append(_slot(chosen, layout) | texts)
+    # The Crazyflie's own event, whose card logs "timestamp" in milliseconds.
+    titles = [key(headers[place]) for name in ("t", "value") for place in layout.places(name)]
+    if titles == ["timestamp", "distancediff"]:
+        layout.units["t"], layout.device = "ms", True
     if layout.form == WIDE and layout.places("anchor"):
         layout.form = SLOTS
     return complete_times(layout) if layout.slots else None
@@ -89,9 +93,13 @@ def _claim_the_rest(group: Group, columns: list[Column], short: bool, bare: bool
     for stem, allowed in (("d", short), ("r", short), ("data", bare or ring)):
         if allowed and stem in by_stem:
             group.setdefault("value", by_stem[stem])
+    if "rtt" in by_stem and by_stem["rtt"][0].unit in METRES:  # A time would be of both ways.
+        group.setdefault("value", by_stem["rtt"])
+    if ring and "distancediff" in by_stem:
+        group.setdefault("value", by_stem["distancediff"])
     if "r" in by_stem and "a" in by_stem and group.get("value") == by_stem["r"]:
         group.setdefault("anchor", by_stem["a"])  # As Makerfabs names them.
-    if ring and "value" in group and {*_DIFFERENCES, "data"} & set(group["value"][0].words):
+    if ring and "value" in group and {*_DIFFERENCES, "data", "diff"} & set(group["value"][0].words):
         # Bitcraze's Loco system: the distance to B less the distance to A.
         group.setdefault("anchor", by_stem["idb"])
         group.setdefault("reference", by_stem["ida"])
@@ -179,7 +187,7 @@ def _name_the_anchor(
 def _slot(chosen: Group, layout: Layout) -> Slot:
     slot: Slot = {}
     for name, columns in chosen.items():
-        if name in (*PLACES, "valid") and len(columns) > 1:
+        if name in (*PLACES, "valid", "least", "most", "sequence") and len(columns) > 1:
             continue
         layout.doubt_between(name, [column.header for column in columns])
         slot[name] = columns[0].place

@@ -8,32 +8,34 @@ from itertools import chain
 import numpy as np
 
 from ssm.core.errors import LogError
-from ssm.logs._cells.columns import METRES, NANOSECONDS, unit_in
 from ssm.logs._cells.table import NAME_COLUMNS, TEXT_COLUMNS, Chunk, Table
-from ssm.logs._cells.text import Text, Unfinished
+from ssm.logs._cells.text import STRAY, Text, Unfinished
 from ssm.logs._layouts.header import Header
+from ssm.logs._layouts.schema import Context
 
 # "#N/A" and "#DIV/0!" are a spreadsheet's cells, not comments; "```" fences a pasted table.
 _COMMENT = re.compile(r'[ "]*(?:```|#(?!N/A|[A-Z/0]+[!?])(?P<name>\S)?)')
+_OPEN = re.compile(r'(?:^|[,;\t| ])"(?:[^"]|"")*$')
 _PRECEDENTS = 20  # Rows enough to show how a column is always written.
 
 
-def delimited(text: Text, header: Header, notes: list[str]) -> Table:
+def delimited(text: Text, header: Header, context: Context) -> Table:
     """Return the table beneath `header`."""
     table = Table(
         source=text.name,
         form=header.layout.form,
-        notes=notes,
+        notes=context.notes,
         line=header.line or None,
         separator=header.separator,
     )
     header.layout.describe(table)
-    table.chunks = _Rows(table, text, header).chunks()
+    table.chunks = _Rows(table, text, header, context).chunks()
     return table
 
 
 class _Rows:
-    def __init__(self, table: Table, text: Text, header: Header) -> None:
+    def __init__(self, table: Table, text: Text, header: Header, context: Context) -> None:
+        self._context = context
         self._table, self._text, self._header, self._layout = table, text, header, header.layout
         self._width, self._fetched = len(header.layout.headers), 0
         self._used = [place for name in self._layout.names for place in self._layout.places(name)]
@@ -52,7 +54,9 @@ class _Rows:
                 start, end = end + 1, reader.line_num
                 if start < end:
                     self._check_quotes(row, start)
-                if "".join(row).strip():
+                if row and row[0] in self._header.others:
+                    table.strays.add(start)
+                elif "".join(row).strip():
                     plain = len(row) == width and row != titles and end != table.unfinished
                     if (plain or self._fit(row, start)) and not (first and self._take_units(row)):
                         rows.append(row)
@@ -74,6 +78,8 @@ class _Rows:
         self._fetched += len(block)
         if isinstance(block, Unfinished):
             self._table.unfinished = self._fetched
+        if self._context.live:  # To wait for a quote to close would be to wait for ever.
+            block = [STRAY if line.count('"') % 2 or _OPEN.search(line) else line for line in block]
         if self._header.separator == " ":
             block = [line.replace("\t", " ").strip() for line in block]
         return ["\n"] * above + [
@@ -131,11 +137,11 @@ class _Rows:
         """Take the first row for one of units if it has some, or dashes for none, and no number."""
         names = [name for name in self._table.titles if name not in TEXT_COLUMNS]
         places = {name: found[0] for name in names if (found := self._layout.places(name))}
-        units = {name: unit_in(row[place]) for name, place in places.items()}
-        if not units or any(map(str.isdigit, "".join(units.values()))):
+        units = {name: self._context.schema.unit_in(row[place]) for name, place in places.items()}
+        if not units or any(re.search(r"(?<![a-z^−-])\d", unit) for unit in units.values()):
             return False
         dashes = {row[place].strip() for name, place in places.items() if name != "t"} == {"-"}
-        if not (dashes or any(unit in METRES or unit in NANOSECONDS for unit in units.values())):
+        if not (dashes or any(map(self._context.schema.is_unit, units.values()))):
             return False
         self._table.units |= {name: unit for name, unit in units.items() if unit}
         return True

@@ -31,6 +31,8 @@ class Header:
     line: int
     separator: str
     layout: Layout
+    others: frozenset[str] = frozenset()
+    """The words that start records of other types."""
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -70,6 +72,7 @@ def usual_header(
     It may be a comment, as NumPy's is.
     """
     best = commented = None
+    shapes: set[str] = set()
 
     def merit(header: Header) -> tuple[int, int]:
         found = header.layout.slots[0]
@@ -79,6 +82,10 @@ def usual_header(
         line = text.head[number - 1]
         if best and not commented and not mapping and not re.search(r"[^\W\d_]", line):
             continue
+        # Rows of data differ in their digits alone, and would all be judged alike.
+        if (shape := re.sub(r"\d+", "0", line)) in shapes and not (mapping or commented):
+            continue
+        shapes.add(shape)
         headers = [
             Header(number, separator, usual_layout(cells, [*required, *optional], mapping))
             for separator, cells in readings

@@ -1,5 +1,6 @@
 """Which cells of a row make each of its readings."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from operator import itemgetter
@@ -20,7 +21,8 @@ _FRACTIONS = {
     **dict.fromkeys(("nanosec", "nanosecs", "nsec", "nsecs", "nanos", "nanoseconds"), 9),
     **dict.fromkeys(("usec", "usecs", "microsec", "microseconds"), 6),
 }
-_HELPERS = ("date", "fraction", "valid")
+_HELPERS = ("date", "fraction", "valid", "least", "most")
+_FAILED = re.compile(r"(?i)0|false|err\w*|fail\w*|\w*timeout")
 
 
 @attrs.define(kw_only=True)
@@ -40,6 +42,8 @@ class Layout:
     terms: dict[str, int] = attrs.Factory(dict)
     derive: Callable[[Cells], None] | None = None
     """Edits the cells, where a format makes one of our columns out of several."""
+    helpers: Sequence[str] = ()
+    """The names in `slots` that only `derive` needs."""
 
     @property
     def names(self) -> list[str]:
@@ -61,7 +65,7 @@ class Layout:
         """Tell `table` what its chunks will hold, or refuse a header that is in doubt."""
         if self.doubt:
             raise table.error(table.line, *self.doubt)
-        for name in (name for name in self.names if name not in _HELPERS):
+        for name in (name for name in self.names if name not in (*_HELPERS, *self.helpers)):
             titles = [self.headers[place].strip() for place in self.places(name)]
             title = " to ".join(dict.fromkeys(titles[:1] + titles[-1:])) or "(the header)"
             table.titles.setdefault(name, title.replace(".#", ""))
@@ -99,10 +103,22 @@ class Layout:
             ]
         if flags := cells.pop("valid", None):
             pairs = zip(flags, cells["value"], strict=True)
-            cells["value"] = ["" if f.strip().lower() in ("0", "false") else v for f, v in pairs]
+            cells["value"] = ["" if _FAILED.fullmatch(f.strip()) else v for f, v in pairs]
+        least, most = cells.pop("least", None), cells.pop("most", None)
+        if least and most:
+            cells["value"] = list(map(_within, cells["value"], least, most))
         if self.derive:
             self.derive(cells)
         return cells
+
+
+def _within(cell: str, least: str, most: str) -> str:
+    """A ROS Range is no reading if it is infinite, or beyond limits that were set (REP 117)."""
+    try:
+        value, low, high = float(cell), float(least), float(most)
+    except ValueError:
+        return cell
+    return "" if math.isinf(value) or (low < high and not low <= value <= high) else cell
 
 
 def _joined(seconds: str, fraction: str, digits: int) -> str:

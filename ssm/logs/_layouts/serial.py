@@ -1,17 +1,21 @@
-"""Text in which each line stands alone, perhaps after the stamp of the terminal that saved it."""
+"""Text with a record on each line or few, perhaps after the stamp of the terminal that saved it."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import attrs
 
+from ssm.core.errors import LogError
 from ssm.logs._cells.columns import NONE
 from ssm.logs._cells.dates import TIME, stamp
 from ssm.logs._cells.table import STAMP, Table
 from ssm.logs._cells.text import Text, Unfinished
-from ssm.logs._layouts.context import Context
-from ssm.logs._layouts.records import Entry, Reading, Records, chunks_of
+from ssm.logs._layouts.records import Entry, Reading, Records, Row, chunks_of
+from ssm.logs._layouts.schema import Context
+from ssm.logs._limits import MAX_FIELDS
+from ssm.logs._wording import WARNING
 
 _ESCAPE = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 _BRACKETED = re.compile(r"\s*(?:\[ ?[A-Z]+\] ?)?[\[(] *([^\[\](){}]{1,48})[\])](?: ?->|:)? ?")
@@ -23,19 +27,23 @@ _BYTES = re.compile(r"b'(.*?)(?:\\r)?(?:\\n)?'")
 DAMAGED: list[Reading] = []
 
 
-@attrs.frozen(kw_only=True)
+@attrs.frozen(kw_only=True, eq=False)
 class LineForm:
-    """A format with a record on each line."""
+    """A format with a record on each line, or on each few."""
 
     name: str
     read: Callable[[str], list[Reading] | dict[str, Any] | None]
-    """Returns a line's readings, or a record in which to look for them; None for other lines.
+    """Returns a record's readings, or a record in which to look for them; None for other lines.
 
     A line of this form with no readings gives [], and a damaged one DAMAGED: each took its turn.
     """
     units: dict[str, str] = attrs.Factory(dict)
     kind: str | None = None
     """If it is given, the device is known, and any positions in its lines are its anchors'."""
+    opens: str | None = None
+    """If a record takes several lines: what its first one holds. `read` then gets them all."""
+    closed: Callable[[list[str]], bool] = bool
+    """Whether these lines are a whole record."""
 
 
 def split_stamp(line: str) -> tuple[str, str]:
@@ -71,55 +79,145 @@ def unwrapped(line: str) -> tuple[str, str]:
     return time, rest
 
 
-def read_lines(form: LineForm, text: Text, context: Context) -> Table | None:
-    """Return the table of a text that has lines of this form among its first."""
-    table = Table(source=text.name, form=form.name, notes=context.notes, kind=form.kind)
-    table.device, records = form.kind is not None, Records(table, context)
+class _Joiner:
+    """Gathers the lines of each record of one form."""
 
-    def parse(line: str) -> tuple[str, list[Reading] | None]:
-        time, rest = unwrapped(line)
-        found = form.read(rest)
-        if isinstance(found, dict):
-            # An empty list is a turn in which no anchor answered.
-            return time, records.readings(found) or ([] if [] in found.values() else None)
-        return time, found
+    def __init__(self, form: LineForm) -> None:
+        self._form = form
+        self._lines: list[str] = []
+        self._start = 0, ""
 
-    sample = [(time, found) for time, found in map(parse, filter(None, text.head)) if found]
-    # The first line from a pipe may be the tail of one, whose leading digits are no stamp.
-    unsure = context.live and len(sample) == 1 and sample[0][0].isdigit()
-    if not sample or unsure:
-        return None
-    for _, readings in sample:
-        table.titles = {name: name for reading in readings for name in reading} | table.titles
-    table.units |= form.units
-    stamped = 2 * sum(bool(time) for time, _ in sample) > len(sample)
-    if own := context.options.columns.get("t"):
-        stamped = False
-    if own == [NONE]:
-        table.titles.pop("t", None)
-    if stamped:
-        table.titles["t"], table.units["t"] = STAMP, ""
+    def records(self, number: int, line: str) -> Iterator[tuple[int, str, str]]:
+        """Yield the first line's number, the stamp and the text of what this line completes."""
+        form = self._form
+        if form.opens is None:
+            yield number, *unwrapped(line)
+            return
+        time, rest = split_stamp(line)
+        if self._lines and ((form.opens and form.opens in rest) or len(self._lines) > MAX_FIELDS):
+            yield self._taken()
+        if not self._lines:
+            self._start = number, time
+        self._lines.append(rest)
+        if form.opens not in self._lines[0] or form.closed(self._lines):
+            yield self._taken()
 
-    def blocks() -> Iterator[list[Entry]]:
-        number = tick = 0
-        for block in text.blocks():
+    def _taken(self) -> tuple[int, str, str]:
+        text, self._lines = "\n".join(self._lines), []
+        return *self._start, text
+
+
+_Parsed = tuple[int, str, list[Row] | None]
+"""A record's line, stamp and rows; None if it is not of the form."""
+_SPOILT: list[Row] = []
+
+
+class _Lines:
+    """The table of a text in one form."""
+
+    def __init__(self, form: LineForm, text: Text, context: Context) -> None:
+        self.form, self._text, self._live = form, text, context.live
+        self.table = Table(source=text.name, form=form.name, notes=context.notes, kind=form.kind)
+        self.table.device, self.records = form.kind is not None, Records(self.table, context)
+        found = self._parsed(_Joiner(form), enumerate(text.head, 1))
+        self.sample = [(time, rows) for _, time, rows in found if rows]
+
+    def _parsed(self, joiner: _Joiner, lines: Iterable[tuple[int, str]]) -> Iterator[_Parsed]:
+        records = (each for n, line in lines if line.strip() for each in joiner.records(n, line))
+        for number, time, record in records:
+            found = self.form.read(record)
+            if isinstance(found, dict):
+                # An empty list is a turn in which no anchor answered.
+                yield (
+                    number,
+                    time,
+                    self.records.rows(found) or ([] if [] in found.values() else None),
+                )
+            elif found is None or found is DAMAGED:
+                yield number, time, None if found is None else _SPOILT
+            else:
+                yield number, time, list(map(Row.of, found))
+
+    @property
+    def digits(self) -> int:
+        """How much the sample says: a device may also print its readings rounded, or seldom."""
+        readings = (each for _, rows in self.sample for row in rows for each in row.readings())
+        return sum(len(reading.get("value", "0")) for reading in readings)
+
+    def blocks(self, rivals: Sequence[LineForm]) -> Iterator[list[Entry]]:
+        """A live log is recognised by its first record, so a rival that says more takes over."""
+        table, joiner, count, tick = self.table, _Joiner(self.form), 0, 0
+        heard = Counter[LineForm]()
+        for block in self._text.blocks():
             entries = []
-            for line in block:
-                number += 1
-                if not line.strip():
-                    continue
-                time, readings = parse(line)
-                if isinstance(block, Unfinished):
-                    table.unfinished = number
-                if readings is None or readings is DAMAGED:
+            for number, time, rows in self._parsed(joiner, enumerate(block, count + 1)):
+                if rows is None and number > count and rivals:
+                    rows = self._from_rival(block[number - count - 1], rivals, heard)
+                heard[self.form] += len(rows or ())
+                if isinstance(block, Unfinished) and self._is_cut(rows):
+                    rows = None
+                if rows is None or rows is _SPOILT:
                     table.strays.add(number)
-                if readings is None:
-                    continue
-                if stamped:
-                    readings = [reading | {"t": time} for reading in readings]
-                entries.append((number, tick, readings))
-                tick += 1
+                if rows is not None:
+                    entries.append(Entry(number, tick, rows, time))
+                    tick += 1
+            count += len(block)
+            table.unfinished = count if isinstance(block, Unfinished) else None
             yield entries
 
-    table.chunks = chunks_of(table, blocks())
+    def _is_cut(self, rows: list[Row] | None) -> bool:
+        """Say whether a last line with no end has fewer cells, or decimals, than all others."""
+
+        def size(rows: list[Row]) -> tuple[int, int]:
+            return len(rows[-1].cells), len(rows[-1].cells[-1].partition(".")[2])
+
+        others = [size(each) for _, each in self.sample[:-1]]
+        return bool(rows and not self.form.kind and len(others) > 5 and size(rows) < min(others))
+
+    def _from_rival(
+        self, line: str, rivals: Sequence[LineForm], heard: Counter[LineForm]
+    ) -> list[Row] | None:
+        form, rest = self.form, unwrapped(line)[1]
+        for rival in rivals:
+            if rival is not form and isinstance(found := rival.read(rest), list) and found:
+                heard[rival] += len(found)
+                richer = heard[rival] > heard[form] + 1 and heard[rival] > 1.5 * heard[form]
+                if richer and self._live and rival.units == form.units:
+                    self.form, self.table.form = rival, rival.name
+                    return list(map(Row.of, found))
+                said = f"{self.table.source} also has lines of {rival.name}, which were left out."
+                if (
+                    said := WARNING * (richer and heard[rival] > 100) + said
+                ) not in self.table.notes:
+                    self.table.notes.append(said)
+        return None
+
+
+def read_lines(forms: Sequence[LineForm], text: Text, context: Context) -> Table | LogError | None:
+    """Return the table of the form that says most in the text's first lines.
+
+    If there are records, but not of the context's schema, return why not.
+    """
+    tried = [_Lines(form, text, context) for form in forms]
+    if not (found := [each for each in tried if each.sample]):
+        lacking = (each.records for each in tried if len(each.records.fields) > 1)
+        return next((records.lack(None) for records in lacking), None)
+    devices = [each for each in found if each.form.kind] or found[:1]
+    best = max(devices, key=lambda each: each.digits) if devices[1:] else devices[0]
+    table, sample = best.table, best.sample
+    # The first line from a pipe may be the tail of one, whose leading digits are no stamp.
+    if context.live and len(sample) == 1 and sample[0][0].isdigit():
+        return None
+    for layout in {id(row.layout): row.layout for _, rows in sample for row in rows}.values():
+        own = layout.names if best.form.kind else ()
+        table.titles = {name: name for name in own} | table.titles
+    table.units |= best.form.units
+    if (own_time := context.options.columns.get("t")) == [NONE]:
+        table.titles.pop("t", None)
+    # The terminal's stamp is the time, unless the user names a field.
+    named = own_time and (own_time == [NONE] or "t" in table.titles)
+    if not named and 2 * sum(bool(time) for time, _ in sample) > len(sample):
+        table.titles["t"], table.units["t"] = STAMP, ""
+    rivals = [form for form in forms if best.form.kind and form.kind and form.opens is None]
+    table.chunks = chunks_of(table, best.blocks(rivals))
     return table

@@ -32,6 +32,7 @@ NOUNS = frozenset(
     ]
 )
 _FILLERS = NOUNS | {"to", "arr", "array", "list", "measured", "field"}
+_FILLERS |= {"corrected", "calibrated", "compensated", "estimated", "filtered", "averaged", "avg"}
 _SHORT = {"d", "r", "x", "y", "z", "id", "an", "bs"}
 # In falling rank, after `ALIASES`. They apply only to files that lack the usual columns.
 _MORE = {
@@ -54,9 +55,17 @@ _MORE = {
     ],
     "sigma": ["rangestd diststd distancestd distancestddev rangesigma"],
     "valid": ["isvalid rangevalid success"],
-    "x": ["anchorx xanchor coordx coordinatesx pointx"],
-    "y": ["anchory yanchor coordy coordinatesy pointy"],
-    "z": ["anchorz zanchor coordz coordinatesz pointz elevation ele heightabovewgs84ellipsoidm"],
+    "least": ["minrange"],
+    "most": ["maxrange"],
+    "sequence": ["seq seqno seqnum seqnr sequencenumber block blockindex"],
+    **{
+        a: [f"anchor{a} {a}anchor coord{a} coordinates{a} point{a} translation{a} t{a}"]
+        for a in "xy"
+    },
+    "z": [
+        "anchorz zanchor coordz coordinatesz pointz translationz tz elevation ele "
+        "heightabovewgsellipsoid altitudemeters"
+    ],
 }
 _RANKS = {
     name: [
@@ -89,7 +98,7 @@ class Column:
 
 def dissect(place: int, header: str, names: Collection[str]) -> Column:
     """Part a header. `names` are those of the anchors, casefolded."""
-    text = re.sub(r"\[(\d+)\]", r".\1", header.strip())[:200]
+    text = re.sub(r"\[(\d+)\]", r".\1", re.sub(r"(?i)(?<=wgs) ?84", "", header.strip()))[:200]
     unit = "" if text.casefold() in names else split_header(text)[1]
     if _UNIT.search(text) and text.casefold() not in names:
         text = _UNIT.sub("", text)

@@ -22,6 +22,8 @@ from ssm.logs._tracking.result import LogTrack
 FIRST, GROWTH, LONGEST = 3.0, 1.6, 600.0
 """The first fit is after this many seconds of readings, each next at this many times the age, and
 none more than this many seconds after the last."""
+NEWS = 0.1
+"""A fit waits until its rows have grown by this share: a slow log may add few in that time."""
 DELAYS = (2.0, 8.0)
 """A fit takes over after a quarter of the age, within these seconds."""
 YOUNG = 60.0
@@ -58,7 +60,7 @@ class Tag:
         self._kept: list[Log] = []
         self._tracker: Tracker | None = None
         self._job: _Job | None = None
-        self._rows, self._said = 0, set[tuple[Code, str]]()
+        self._rows, self._fitted, self._said = 0, 0, set[tuple[Code, str]]()
         self._first = self._next = self._latest = -math.inf
         self._tracked: float | None = None
         self._began = self._heard = time.monotonic()
@@ -159,6 +161,10 @@ class Tag:
                 found.tracker.run(rows_of(self._recent(), slice(-missed, None)))
             self._adopt(found)
         if self._job is None and now > self._next and self._kept:
+            if self._rows - self._fitted < NEWS * min(self._fitted, KEPT_ROWS):
+                self._schedule(now)
+                return
+            self._fitted = self._rows
             delay = float(np.clip((now - self._first) / 4, *DELAYS))
             result = common.worker.submit(refit, self._recent(), common.settings, common.options)
             self._job = _Job(result, self._rows, now + delay, time.monotonic() + 0.9 * delay)

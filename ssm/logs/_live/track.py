@@ -13,6 +13,7 @@ from ssm import RobustUpdate
 from ssm.logs._grid import checked_step
 from ssm.logs._live.arrivals import Arrivals
 from ssm.logs._live.tag import PAUSE, Common, Tag
+from ssm.logs._live.watch import Silence
 from ssm.logs._log import Log, joined
 from ssm.logs._tracking.diagnostics import Code, Diagnostic
 from ssm.logs._tracking.follow import biases_of
@@ -50,7 +51,8 @@ def track_live(
     logs : iterable of Log
         From `follow_log`. It is read in a thread of its own.
     report : callable, optional
-        Called with a sentence whenever an anchor goes bad or recovers, and with each new note.
+        Called with a sentence whenever an anchor goes bad or recovers, when no readings come, and
+        with each new note.
     update, sigma, accel, epoch, height, near, bias, bias_time, recover, calibrate, every
         As in `track_log`.
 
@@ -83,9 +85,11 @@ def _tracks(
 
     arrivals, worker = Arrivals(logs), ThreadPoolExecutor(1, "ssm-fit")
     common = Common(settings | {"tick": tick}, options, step, worker)
+    silence = Silence()
     try:
         while (arrived := arrivals.take(PAUSE / 2)) is not None:
-            now = time.monotonic()
+            if news := silence.change(now := time.monotonic(), bool(arrived)):
+                report(str(news))
             for note in (note for log in arrived for note in log.notes):
                 report(note)
             for name in dict.fromkeys(log.tag for log in arrived):

@@ -49,6 +49,26 @@ class _Anchor:
         return Code.SILENT if self.silent else None
 
 
+class Silence:
+    """Notices, by the machine's clock, when no reading comes at all."""
+
+    def __init__(self) -> None:
+        self._heard: float | None = None
+        self._longest, self._told = 0.0, False
+
+    def change(self, now: float, heard: bool) -> Diagnostic | None:
+        """A pause as long as an earlier one is no news: hydrophones wait for each ping."""
+        since, self._heard = self._heard or now, now if heard else self._heard or now
+        told, self._told = self._told, not heard and now - since > max(SILENCE, 2 * self._longest)
+        if heard:
+            self._longest = max(
+                min(now - since, 2 * max(self._longest, SILENCE)), 0.9 * self._longest
+            )
+        if told == self._told:
+            return None
+        return Code.NOTHING_HEARD(seconds=now - since) if self._told else Code.READINGS_AGAIN()
+
+
 class Watch:
     """The health of one tag's anchors, and of its track."""
 

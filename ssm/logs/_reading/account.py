@@ -1,9 +1,11 @@
 """Saying how a log was read."""
 
 from ssm.logs._cells.table import STAMP
-from ssm.logs._layouts.context import Options
+from ssm.logs._layouts.options import Options
 from ssm.logs._reading.anchors import Survey
 from ssm.logs._reading.readings import READINGS, Reader
+
+_SATELLITES = "satellites, in each row, in the Earth's frame at {} (--satellite-frame)"
 
 
 def _printable(text: str) -> str:
@@ -24,11 +26,14 @@ def _clock(reader: Reader, options: Options) -> str:
     return said + (", before each line" if table.titles["t"] == STAMP else "")
 
 
-def account(reader: Reader, options: Options, survey: Survey | None, skipped: str) -> str:
+def account(
+    reader: Reader, options: Options, survey: Survey | None, skipped: str, frame: str
+) -> str:
     """Return `Log.account`."""
     table = reader.table
     unused = {"x", "y", "z", "latitude", "longitude", "t" if table.titles.get("t") == STAMP else ""}
     unused -= set(reader.axes)
+    unused |= {"sequence"} if "t" in table.titles else set()
     unused |= set() if reader.tagged else {"tag"}
     order = ["t", "tag", *READINGS, *table.titles]
     columns = [
@@ -49,7 +54,7 @@ def account(reader: Reader, options: Options, survey: Survey | None, skipped: st
         "Columns": ", ".join(columns),
         "Units": units,
         "Clock": _clock(reader, options),
-        "Anchors": _printable(survey.source) if survey else "satellites, in each row",
+        "Anchors": _printable(survey.source) if survey else _SATELLITES.format(frame),
         "Skipped": skipped,
     }
     return "\n".join(f"{label}: {text}" for label, text in lines.items())

@@ -1,5 +1,6 @@
 """Where the anchors are: in a file of their own, in a sheet, or in the log's rows."""
 
+import re
 from collections.abc import Collection, Sequence
 from contextlib import ExitStack
 from functools import cached_property
@@ -14,18 +15,16 @@ from ssm.core.support.files import anchors_beside
 from ssm.logs._cells.columns import candidates
 from ssm.logs._cells.ids import tidy
 from ssm.logs._cells.numbers import Numbers
-from ssm.logs._cells.source import open_input
 from ssm.logs._cells.table import Table
 from ssm.logs._cells.text import Text
 from ssm.logs._earth import Origin, to_metres
-from ssm.logs._formats import frame, survey, workbook
-from ssm.logs._layouts.context import Context
+from ssm.logs._formats.table import titled
 from ssm.logs._layouts.delimited import delimited
-from ssm.logs._layouts.header import NUMERAL, Header, separator_for, split
-from ssm.logs._layouts.layout import Layout
+from ssm.logs._layouts.header import Header
+from ssm.logs._layouts.schema import Context
 from ssm.logs._limits import MAX_ANCHORS
-from ssm.logs._reading.points import axes_among, parse_axes, points_header, stacked
-from ssm.logs._reading.recognise import checked_text
+from ssm.logs._reading.points import ANCHORS, axes_among, parse_axes, stacked
+from ssm.logs._reading.recognise import tables_of
 from ssm.logs._reading.rows import Arrays, complete_rows, groups, joined
 from ssm.logs._wording import listed, option, shown
 
@@ -46,6 +45,32 @@ class Survey:
     origin: Origin | None = None
     unit: str = ""
     headers: Sequence[str] = ()
+    numbered: bool = False
+    """The file has no ids, so its rows are counted from 0, until the log shows otherwise."""
+
+    def counted_as(self, names: Collection[str], notes: list[str]) -> "Survey | None":
+        """Return it numbered from 0 or from 1, as these names of the log are; None if either."""
+        if not self.numbered:
+            return self
+        numbers = {int(found[0]) for name in names if (found := re.search(r"\d{1,9}$", name))}
+        starts = [
+            first for first in (0, 1) if numbers <= set(range(first, first + len(self.lines)))
+        ]
+        if len(starts) != 1:
+            return None
+        notes.append(f"{self.source} has no ids, so its rows were numbered from {starts[0]}.")
+        positions = {str(int(name) + starts[0]): each for name, each in self.positions.items()}
+        lines = {str(int(name) + starts[0]): line for name, line in self.lines.items()}
+        return attrs.evolve(self, positions=positions, lines=lines, numbered=False)
+
+    def unnamed(self, names: Collection[str]) -> LogError:
+        """Word the refusal of a file with no ids, whose rows these names do not number."""
+        cause = (
+            f"there are no ids, and the log's {listed(sorted(names))} do not say which row is which"
+        )
+        return refusal(
+            self.source, None, cause, "Add a column 'id' with the names that the log uses"
+        )
 
     def of(self, names: Sequence[str]) -> NDArray[np.float64]:
         """Return the positions of the anchors in use, none of which may have a gap."""
@@ -73,13 +98,15 @@ def survey_of(
     return Survey(table.source, points, lines, origin, "degrees", table.headers)
 
 
-def read_survey(table: Table, decimal: str | None) -> Survey:
+def read_survey(table: Table, context: Context) -> Survey:
     """Read a table of anchors. One may be listed twice, at the same position."""
-    numbers, axes = Numbers(table, decimal), axes_among(table.titles)
+    table.given, numbered = context.options.units, "id" not in table.titles
+    table.prefix = ANCHORS.prefix
+    numbers, axes = Numbers(table, context.options.decimal), axes_among(table.titles)
     parts: list[Arrays] = []
     distinct: set[str] = set()
     for chunk in table.chunks:
-        names = [tidy(cell) for cell in chunk.cells["id"]]
+        names = [tidy(cell) for cell in chunk.cells.get("id") or map(str, chunk.ticks.tolist())]
         for name, line in zip(names, chunk.lines.tolist(), strict=True):
             distinct.update(filter(None, [name]))
             if len(distinct) > MAX_ANCHORS:
@@ -107,7 +134,7 @@ def read_survey(table: Table, decimal: str | None) -> Survey:
     for name, line in zip(rows["id"], rows["line"].tolist(), strict=True):
         if name:
             lines.setdefault(name, line)
-    return survey_of(table, points, lines, axes)
+    return attrs.evolve(survey_of(table, points, lines, axes), numbered=numbered)
 
 
 def survey_in_rows(table: Table, rows: Arrays, names: Sequence[str]) -> Survey:
@@ -142,7 +169,9 @@ class Anchors:
 
     def names(self) -> Collection[str]:
         """Return the names in the file, if there is one."""
-        return self.survey.lines if self.survey else ()
+        if not self.survey:
+            return ()
+        return [*self.survey.lines, *[str(len(self.survey.lines))] * self.survey.numbered]
 
     @cached_property
     def survey(self) -> Survey | None:
@@ -157,65 +186,26 @@ class Anchors:
         return None
 
     def _read(self, source: Any) -> Survey:
-        if frame.is_frame(source):
-            return self._table(frame.frame_text(source))
+        options = self._context.options
+        context = self._own().given(header=options.anchors_header, topic=None, sheet=None)
         with ExitStack() as stack:
-            file = open_input(source, stack)
-            if workbook.is_workbook(file):
-                sheets = list(workbook.sheets(file).values())
-                return self._among(sheets) or self._table(
-                    max(sheets, key=lambda t: any(t.head), default=Text.of(file.name, []))
-                )
-            if not survey.is_document(file):
-                return self._table(checked_text(file, self._context).filled())
-            if not (lines := survey.survey_lines(survey.load(file))):
-                cause = "this YAML or JSON has no list or mapping of points"
-                raise refusal(file.name, None, cause, "Write each anchor as in A1: [0.0, 2.5, 1.2]")
-            return self._table(Text.of(file.name, lines), place=False)
+            return read_survey(tables_of(source, context, stack)[0], context)
+
+    def _own(self) -> Context:
+        return Context(ANCHORS, self._context.options, self._context.notes)
 
     def _among(self, texts: list[Text]) -> Survey | None:
-        """Read the one table that has named points and no times or readings."""
-        mapping, found = self._context.options.columns, []
+        """Read the one table, under a header, that has named points and no times or readings."""
+        context, found = self._own(), []
         for text in texts:
-            header = points_header(text, "id", mapping)
-            if isinstance(header, Header) and not candidates(
-                header.layout.headers, ["t", "value"], mapping
-            ):
-                found.append(text)
-        found = [text for text in found if "[anchor" in text.name.lower()] or found
+            usual = ANCHORS.usual(text, context)
+            header = usual if isinstance(usual, Header) else titled(text, context)
+            if header and "id" in header.layout.names:
+                others = candidates(header.layout.headers, ["t", "value"], context.options.columns)
+                found += [] if others else [(text, header)]
+        found = [each for each in found if "[anchor" in each[0].name.lower()] or found
         if len(found) > 1:
-            cause = f"each of {listed([text.name for text in found])} could hold the anchors"
-            remedy = f"Save the right one as a file, and give it with {option('anchors', 'FILE')}"
-            raise refusal(found[0].name, None, cause, remedy)
-        return self._table(found[0]) if found else None
-
-    def _table(self, text: Text, place: bool = True) -> Survey:
-        context = self._context
-        header = points_header(text, "id", context.options.columns)
-        if isinstance(header, LogError):
-            header = _headless(text, context.notes) or header
-        if isinstance(header, LogError):
-            raise header
-        table = delimited(text, header, context.notes)
-        table.given, table.place = (
-            context.options.units,
-            "line" if place else "restated as a table, line",
-        )
-        return read_survey(table, context.options.decimal)
-
-
-def _headless(text: Text, notes: list[str]) -> Header | None:
-    """Read "A1,0,0" and "1,0,0,2.5" without a header. "1,0,0" could be x, y and z."""
-    lines = [line for line in text.head if line.strip() and not line.startswith("#")]
-    for names in (["id", "x", "y", "z"], ["id", "x", "y"]):
-        if (separator := separator_for(text, len(names))) is None:
-            continue
-        rows = [split(line, separator) for line in lines]
-        fits = all(len(row) == len(names) and all(map(NUMERAL.fullmatch, row[1:])) for row in rows)
-        firsts = [row[0] for row in rows if row]
-        counted = all(map(str.isdigit, firsts)) and len(names) == 4
-        if fits and (counted or not any(map(NUMERAL.fullmatch, firsts))):
-            notes.append(f"{text.name} has no header, and was read as {', '.join(names)}.")
-            slot: dict[str, int | str] = {name: i for i, name in enumerate(names)}
-            return Header(0, separator, Layout(form="", headers=names, slots=[slot]))
-    return None
+            cause = f"each of {listed([text.name for text, _ in found])} could hold the anchors"
+            remedy = f"Name the right one, as in {option('anchors', found[0][0].name)}"
+            raise refusal(found[0][0].name, None, cause, remedy)
+        return read_survey(delimited(*found[0], context), context) if found else None

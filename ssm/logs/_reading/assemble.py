@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from ssm.logs._cells.clock import LogClock
 from ssm.logs._cells.table import NAME_COLUMNS, SIGNAL, Table
-from ssm.logs._layouts.context import SATELLITE, Options
+from ssm.logs._layouts.options import FRAMES, SATELLITE, Options
 from ssm.logs._limits import MAX_PAIRS
 from ssm.logs._log import Log
 from ssm.logs._reading.anchors import Survey
@@ -48,6 +48,7 @@ def log_of(
         origin=survey.origin if survey else None,
         cn0=rows.get("cn0"),
         systems=rows.get("system"),
+        satellite_frame=table.frame or FRAMES[0],
         headers=(*table.headers, *(survey.headers if survey else ())),
     )
 
@@ -65,6 +66,7 @@ def assemble(
     _check_pairs(table, rows, names)
     rows = ordered(rows)
     _drop_copies(table, rows)
+    doubt_rivals(table, rows)
     positions = None if survey is None else survey.of(names)
     span = np.inf if positions is None else span_of(positions)
     if "value" not in rows and options.speed:
@@ -99,18 +101,23 @@ def assemble(
     return attrs.evolve(log_of(rows, names, survey, clock, table), kind=kind, skipped=skipped)
 
 
+def _repeats(rows: Arrays, *names: str) -> NDArray[np.bool_]:
+    same = [rows[name][1:] == rows[name][:-1] for name in names if name in rows]
+    return np.append(False, np.logical_and.reduce(same))
+
+
 def _drop_copies(table: Table, rows: Arrays) -> None:
-    """Keep one of each run of equal rows, and tell of readings that contradict each other."""
-
-    def repeats(*names: str) -> NDArray[np.bool_]:
-        same = [rows[name][1:] == rows[name][:-1] for name in names if name in rows]
-        return np.append(False, np.logical_and.reduce(same))
-
-    if (copies := repeats("t", *READINGS)).any():
+    """Keep one of each run of equal rows."""
+    if (copies := _repeats(rows, "t", *READINGS)).any():
         table.notes.append(f"Rows left out as exact copies of another: {copies.sum():,}.")
         for name, column in rows.items():
             rows[name] = column[~copies]
-    if (rivals := repeats("t", *NAME_COLUMNS)).mean() > 0.1:
+
+
+def doubt_rivals(table: Table, rows: Arrays) -> None:
+    """Tell of readings, among sorted rows, that contradict each other."""
+    rivals = _repeats(rows, "t", *NAME_COLUMNS) & ~_repeats(rows, "t", *READINGS)
+    if rivals.mean() > 0.1:
         table.notes.append(
             f"{WARNING}{rivals.mean():.0%} of the rows give an anchor a second reading at one "
             f"time, as on {table.place} {rows['line'][rivals.argmax()]}. If the log has several "

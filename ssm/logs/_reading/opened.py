@@ -9,7 +9,8 @@ from ssm.core.support.files import path_of
 from ssm.logs._cells.columns import AIDING_COLUMNS, NONE, key, matching
 from ssm.logs._cells.table import Table
 from ssm.logs._formats.frame import is_frame
-from ssm.logs._layouts.context import Context, Options
+from ssm.logs._layouts.options import Options
+from ssm.logs._layouts.schema import Context
 from ssm.logs._layouts.words import dissect
 from ssm.logs._limits import MAX_TAGS
 from ssm.logs._reading.anchors import Anchors, Survey
@@ -17,6 +18,7 @@ from ssm.logs._reading.names import Names
 from ssm.logs._reading.points import axes_among
 from ssm.logs._reading.readings import Reader, has_satellites, spellings
 from ssm.logs._reading.recognise import tables_of
+from ssm.logs._reading.schema import READINGS
 from ssm.logs._wording import column_option, listed, option, shown
 
 TRUTH_COLUMNS = ("t", "x", "y", "z", "latitude", "longitude", "depth", "tag")
@@ -53,7 +55,7 @@ class Opened:
         self.files = tuple(filter(None, map(path_of, given)))
         self.options, self.context = (
             options,
-            Context(options, several=len(self.sources) > 1, live=live),
+            Context(READINGS, options, several=len(self.sources) > 1, live=live),
         )
         self._anchors = Anchors(
             anchors, [each for each in self.sources if not is_frame(each)], self.context

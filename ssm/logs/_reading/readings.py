@@ -11,9 +11,10 @@ from ssm.logs._cells.ids import tidy
 from ssm.logs._cells.numbers import Numbers
 from ssm.logs._cells.stamps import NO_TIME, UNIX, Stamps
 from ssm.logs._cells.table import NAME_COLUMNS, Chunk, Table
-from ssm.logs._layouts.context import KINDS, SATELLITE, Options
+from ssm.logs._layouts.options import FRAMES, KINDS, SATELLITE, Options
 from ssm.logs._limits import MAX_ANCHORS, MAX_EPOCH_ROWS, MAX_TAGS
 from ssm.logs._reading.anchors import too_many
+from ssm.logs._reading.counters import COUNT, Turns, continued
 from ssm.logs._reading.names import NO_NAME, TOO_MANY, Names
 from ssm.logs._reading.points import axes_among, parse_axes
 from ssm.logs._reading.rows import (
@@ -79,16 +80,12 @@ class Reader:
         self._wanted = [name for name in READINGS if name in table.titles]
         self.tagged = "tag" in table.titles
         table.maybe_tag &= options.tag is None
-        self.skipped = 0
+        self.skipped, self._turns, self._begun = 0, Turns(table), False
+        table.frame = options.satellite_frame
         self._note_options()
 
     def _note_options(self) -> None:
         table, options = self.table, self._options
-        if options.rate and "t" in table.titles:
-            table.notes.append(
-                f"{table.source} has times of its own, so --rate (rate=) was not used. "
-                "To count lines instead, add --column t=- (columns={'t': '-'})."
-            )
         for name in ("t", "value"):
             stated, given = table.units.get(name), table.given.get(name)
             if stated and given and stated != given:
@@ -98,14 +95,40 @@ class Reader:
             cause = f"--tag (tag=) asks for {shown(options.tag)}, but no column names tags"
             raise table.error(table.line, cause, f"Say which does with {column_option('tag')}")
 
+    def _begin(self, chunk: Chunk) -> None:
+        """Settle what the first rows show of the whole table."""
+        table, self._begun = self.table, True
+        if self._options.rate and "t" in table.titles:
+            stamps = set(chunk.cells["t"])
+            zero = not "".join(stamps).strip("0. ") and len(chunk.lines) < MAX_EPOCH_ROWS
+            if len(stamps) == 1 and (
+                (zero and table.kind) or np.ptp(chunk.ticks) > MAX_EPOCH_ROWS / 2
+            ):
+                title = shown(table.titles.pop("t"))
+                table.notes.append(f"{table.source}: {title} never changes, so lines were counted.")
+            else:
+                table.notes.append(
+                    f"{table.source} has times of its own, so --rate (rate=) was not used. "
+                    "To count lines instead, add --column t=- (columns={'t': '-'})."
+                )
+        if not table.frame and (frame := chunk.cells.get("sat_frame", [""])[0].strip().lower()):
+            if frame not in FRAMES:
+                remedy = f"Write one of {listed(FRAMES)}"
+                raise table.cell_error(frame, "sat_frame", chunk.lines[0], "is no frame", remedy)
+            table.frame = frame
+
     def parse(self, chunk: Chunk, times: NDArray[np.int64] | None = None) -> Arrays:
         """Return a chunk's rows, less those that are spoilt. `times` serve if it has none."""
         table, numbers = self.table, self._numbers
         rows: Arrays = {}
+        if not self._begun:
+            self._begin(chunk)
         if "t" in table.titles:
             rows["t"] = self.stamps.parse(chunk)
         elif rate := self._options.rate:
-            rows["t"] = np.rint(np.minimum(chunk.ticks / rate, UNIX[1]) * SECOND).astype(np.int64)
+            rows["t"] = np.rint(
+                np.minimum(self._turns.ticks(chunk) / rate, UNIX[1]) * SECOND
+            ).astype(np.int64)
         elif times is not None:
             rows["t"] = times
         else:
@@ -163,6 +186,8 @@ class Reader:
             rows.pop("tag", None)
         check_strays(table, lines, len(rows["t"]))
         table.notes += strays_note(table)
+        if "t" in table.titles and "value" in rows:
+            continued(table, rows)
         gaps = self.gaps(rows)
         if (
             self.tagged
@@ -206,7 +231,9 @@ def check_epochs(table: Table, times: NDArray[np.int64], lines: NDArray[np.int64
     if (crowded := times[MAX_EPOCH_ROWS:] == times[:-MAX_EPOCH_ROWS]).any():
         line = np.sort(lines[times == times[crowded.argmax()]])[MAX_EPOCH_ROWS]
         cause = f"more rows share this time stamp than the limit of {MAX_EPOCH_ROWS} in an epoch"
-        raise table.error(line, cause, "Export the times with all their digits, and their tags")
+        raise table.error(
+            line, cause, f"Export the times with all their digits, and their tags. {COUNT}"
+        )
 
 
 def spellings(surveyed: bool) -> int:

@@ -182,6 +182,12 @@ class Code(enum.Enum):
 
     # While live.
     NO_TRACK_YET = True, "there is no track yet. {error}"
+    NOTHING_HEARD = (
+        True,
+        "nothing has been heard for {seconds:.0f} s: no line with a reading has come. Check the "
+        "device, its cable and --baud, and whether it needs a command from --send.",
+    )
+    READINGS_AGAIN = False, "Readings are coming again."
     LATE_ROW = (
         True,
         "line {line} came {late:.2f} s late. Such rows count for the time of the row before them.",

@@ -45,6 +45,8 @@ class Record:
     """The anchors that the log has rows of. A live log names others too."""
     cn0: Array | None
     """By slot."""
+    turned: bool = False
+    """Whether the satellites' positions already allow for the Earth's turn during the flight."""
     height: float | None = None
     offset: float = 0.0
     scale: float = 1.0
@@ -98,7 +100,9 @@ class Record:
             "scale": self.scale * scale,
         }
         if self.kind == "pseudorange":
-            return Pseudorange(anchors, sigma**2, earth_rotation=self.in_orbit, **shared)
+            return Pseudorange(
+                anchors, sigma**2, earth_rotation=self.in_orbit and not self.turned, **shared
+            )
         if self.pairs is None:
             return (TOA if self.kind == "toa" else Range)(anchors, sigma**2, **shared)
         shared |= {"pairs": self.pairs, "channel_variance": CHANNEL_SHARE * sigma**2}
@@ -199,6 +203,7 @@ def record_of(log: Log, epochs: Epochs, unused: NDArray[np.bool_], typical: floa
             np.bincount(log.anchor if epochs.pairs is None else epochs.pairs.ravel())
         ),
         cn0=None if log.cn0 is None else epochs.spread(log.cn0, np.nan),
+        turned=log.satellite_frame == "reception",
         in_orbit=places is not None
         and bool(np.median(np.linalg.norm(places[:100], axis=1)) > ORBIT),
     )

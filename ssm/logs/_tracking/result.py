@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from collections.abc import Iterable
 from typing import IO, TYPE_CHECKING, Any
 
 import attrs
@@ -12,8 +13,8 @@ from ssm.core.gaussian import COVERS_95
 from ssm.core.support.checks import Array
 from ssm.core.support.outputs import check_outputs
 from ssm.core.support.values import Value
-from ssm.logs._export import ATTITUDE, earth_columns
-from ssm.logs._log import Log
+from ssm.logs._earth import earth_columns
+from ssm.logs._log import Log, joined
 from ssm.logs._tracking.geometry import east_north_up
 from ssm.logs._truth import Truth
 from ssm.logs._wording import WARNING
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Destination = str | os.PathLike[str] | IO[str]
+ATTITUDE = ("qx", "qy", "qz", "qw")
 
 
 @attrs.frozen(slots=False, kw_only=True, eq=False, repr=False)
@@ -188,3 +190,20 @@ class LogTrack(Value):
     def __repr__(self) -> str:
         flagged = f"{(self.outliers > 0.5).sum()} of {len(self.outliers)} rows flagged"
         return f"<LogTrack of {self.log.source}: {len(self.times)} epochs, {flagged}>"
+
+
+def join_tracks(tracks: Iterable[LogTrack]) -> LogTrack:
+    """Return one tag's pieces from `track_live` as one track, with the settings of the last."""
+    if not (pieces := list(tracks)):
+        raise ValueError("tracks is empty; give at least one LogTrack")
+    if len({piece.log.tag for piece in pieces}) > 1:
+        raise ValueError(
+            "tracks are of several tags; join those of each track.log.tag by themselves"
+        )
+    names = ("times", "positions", "velocities", "covs", "locked_out", "residuals", "outliers")
+    arrays: dict[str, Any] = {n: np.concatenate([getattr(p, n) for p in pieces]) for n in names}
+    log = joined([piece.log for piece in pieces])
+    # Anchors that were first heard later have no column in the earlier pieces.
+    missing = ((p.faults, [(0, 0), (0, len(log.names) - p.faults.shape[1])]) for p in pieces)
+    faults = np.vstack([np.pad(*each, constant_values=np.nan) for each in missing])
+    return attrs.evolve(pieces[-1], log=log, faults=faults, **arrays)

@@ -1,13 +1,17 @@
-"""Which columns hold the aiding, and in what units."""
+"""The schema of aiding: which columns hold it, and in what units."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import lru_cache
 
-from ssm.logs._aiding.kinds import Kind, Quantity
+import numpy as np
+
+from ssm.logs._aiding.kinds import FORCE, Kind, Quantity
 from ssm.logs._aiding.units import size_of
-from ssm.logs._cells.columns import NONE, folded, matching
-from ssm.logs._layouts.layout import Layout, complete_times, split_seconds
+from ssm.logs._cells.columns import NANOSECONDS, NONE, folded, key, matching, unit_in
+from ssm.logs._layouts.layout import Cells, Layout, complete_times, split_seconds
+from ssm.logs._layouts.sample import Sample
+from ssm.logs._layouts.schema import Context, Schema
 from ssm.logs._layouts.words import Column, claims, dissect, times_among
 from ssm.logs._wording import column_option, listed, shown
 
@@ -101,7 +105,7 @@ def given_units(
     return {name: unit for name, unit in units.items() if unit}
 
 
-def layout_of(kind: Kind, headers: Sequence[str], mapping: dict[str, list[str]]) -> Layout:
+def _layout_of(kind: Kind, headers: Sequence[str], mapping: dict[str, list[str]]) -> Layout:
     """Return the layout of a table, with those of the columns of `kind` that it has."""
     layout = Layout(form=kind.name, headers=headers, slots=[{}])
     slot = layout.slots[0]
@@ -120,6 +124,7 @@ def layout_of(kind: Kind, headers: Sequence[str], mapping: dict[str, list[str]])
     if slot:
         _add_times(kind, layout, mapping)
         _add_ros_units(kind, layout)
+        _add_absences(kind, layout)
     if "speed" in slot and not (layout.device or "speed" in mapping):
         title = headers[layout.places("speed")[0]]
         if "x" in title and title.replace("x", "y") in headers:
@@ -130,14 +135,67 @@ def layout_of(kind: Kind, headers: Sequence[str], mapping: dict[str, list[str]])
     return complete_times(layout)
 
 
-def missing(kind: Kind, layout: Layout) -> tuple[str, str] | None:
-    """Return a cause and a remedy, if a layout lacks a column."""
-    absent = [name for name in kind.columns if name not in layout.names]
-    if not absent and "t" in layout.names:
-        return None
-    absent = absent or ["t"]
-    cause = f"no column for {listed(absent)} among {listed(layout.headers)}"
-    return cause, f"Say which it is with {column_option(absent[0])}"
+class Aiding(Schema):
+    def __init__(self, kind: Kind, prefix: str) -> None:
+        self.kind, self.name, self.prefix = kind, kind.name, prefix
+        self.numeric, self.types = kind.columns, kind.types
+        self.example = ",".join(["t", *kind.columns])
+
+    def arrange(
+        self, headers: Sequence[str], rows: Sequence[Sequence[str]], context: Context
+    ) -> Layout | None:
+        layout = _layout_of(self.kind, headers, context.options.columns)
+        return layout if set(self.kind.columns) <= set(layout.names) else None
+
+    def in_record(self, fields: Sequence[str], context: Context) -> Layout | None:
+        """Each instrument may have records of its own."""
+        layout = _layout_of(self.kind, fields, context.options.columns)
+        return (
+            layout
+            if any(set(q.columns) <= set(layout.names) for q in self.kind.quantities)
+            else None
+        )
+
+    def lack(self, headers: Sequence[str], context: Context) -> tuple[str, str]:
+        found = _layout_of(self.kind, headers, context.options.columns).names
+        missing = [name for name in self.kind.columns if name not in found] or ["t"]
+        cause = f"no column for {listed(missing)} among {listed(headers)}"
+        return cause, f"Say which it is with {column_option(missing[0])}"
+
+    def guess(self, sample: Sample, context: Context) -> list[str]:
+        time, names = sample.time(), self.kind.columns
+        places = [place for place in sample.numbers if place != time][: len(names)]
+        sizes = [np.median(np.abs(sample.numbers[place])) for place in places]
+        if self.kind.quantities[0] is FORCE and sum(sizes[:3]) < sum(sizes[3:]):  # Gravity.
+            names = names[3:] + names[:3]
+        chosen = dict(zip(places, names, strict=False))
+        return ["t" if place == time else chosen.get(place, "_") for place in range(sample.width)]
+
+    def unit_in(self, cell: str) -> str:
+        return unit_in(cell) if unit_in(cell) in NANOSECONDS else cell.strip("()[] -")
+
+    def is_unit(self, unit: str) -> bool:
+        return any(size_of(unit, quantity) for quantity in self.kind.quantities)
+
+    def parts(self, cells: Mapping[str, str]) -> set[Hashable]:
+        return {each.name for each in self.kind.quantities if cells.get(each.columns[0])}
+
+
+def _add_absences(kind: Kind, layout: Layout) -> None:
+    """A ROS Imu marks an instrument that it lacks by -1 at the start of that one's covariance."""
+    flags, places = {}, {key(header): place for place, header in enumerate(layout.headers)}
+    for quantity in kind.quantities:
+        for place in layout.places(quantity.columns[0]):
+            if (flag := places.get(key(layout.headers[place])[:-1] + "covariance0")) is not None:
+                layout.slots[0][quantity.name], flags[quantity.name] = flag, quantity.columns
+
+    def blank(cells: Cells) -> None:
+        for flag, names in flags.items():
+            if any(absent := [cell.startswith("-1") for cell in cells.pop(flag)]):
+                for name in names:
+                    cells[name] = [c * (not a) for c, a in zip(cells[name], absent, strict=True)]
+
+    layout.helpers, layout.derive = list(flags), blank
 
 
 def _add_ros_units(kind: Kind, layout: Layout) -> None:
@@ -156,15 +214,14 @@ def _add_times(kind: Kind, layout: Layout, mapping: dict[str, list[str]]) -> Non
     slot = layout.slots[0]
     taken = {*slot.values(), *split_seconds(layout.headers).values()}
     free = [dissect(i, header, ()) for i, header in enumerate(layout.headers) if i not in taken]
-    # A log may be timed by counting its lines, but then this file must say when its rows are.
-    named = {name: given for name, given in mapping.items() if (name, given) != ("t", [NONE])}
     others = [column for column in free if not _NOT_OUR_TIME.search(column.header)]
-    if claims(others, ["t"], named) or times_among(others, None):
+    if claims(others, ["t"], mapping) or times_among(others, None):
         free = others
-    found = claims(free, ["t", "tag"], named)
+    found = claims(free, ["t", "tag"], mapping)
     if "tag" in found:
         slot["tag"] = found["tag"][0].place
-    times = found.get("t") or times_among(free, None)
+    seconds = [column for column in free if column.place in split_seconds(layout.headers)]
+    times = found.get("t") or seconds or times_among(free, None)
     if len(times) > 1:
         # Of tables side by side, each instrument's time is the one that shares its name.
         places = [layout.places(quantity.columns[0]) for quantity in kind.quantities]

@@ -1,7 +1,7 @@
-"""The user's options, and what else a format may need to know."""
+"""The user's options for reading a file."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from numbers import Real
 from typing import TypedDict
 
@@ -9,13 +9,15 @@ import attrs
 
 from ssm.core.errors import LogError
 from ssm.logs._cells.columns import METRES, NANOSECONDS, Columns, checked, folded
-from ssm.logs._cells.stamps import PACKED
-from ssm.logs._cells.text import Text, check_encoding
+from ssm.logs._cells.stamps import PACKED, UNIX
+from ssm.logs._cells.text import check_encoding
 from ssm.logs._wording import listed
 
 SATELLITE = ("sat_x", "sat_y", "sat_z")
 KINDS = {"tdoa": ("reference",), "range": (), "toa": (), "pseudorange": SATELLITE}
 """The columns that each kind needs, besides t, anchor and value."""
+FRAMES = ("transmission", "reception")
+"""The moments whose frame of the Earth may hold a satellite's position. The first is usual."""
 
 
 class Keywords(TypedDict, total=False):
@@ -35,6 +37,8 @@ class Keywords(TypedDict, total=False):
     tag: str | None
     topic: str | Sequence[str] | None
     sheet: str | None
+    anchors_header: str | Sequence[str] | None
+    satellite_frame: str | None
 
 
 def _mapping(columns: Columns | None) -> dict[str, list[str]]:
@@ -72,6 +76,10 @@ class Options:
     tag: str | None = attrs.field(default=None, converter=_name)
     topic: tuple[str, ...] = attrs.field(default=None, converter=_several)
     sheet: str | None = None
+    anchors_header: tuple[str, ...] = attrs.field(default=None, converter=_several)
+    satellite_frame: str | None = None
+    offset: float = 0.0
+    """Seconds to add to the times of a file beside the log."""
 
     def __attrs_post_init__(self) -> None:
         check_encoding(self.encoding)
@@ -81,6 +89,7 @@ class Options:
             "decimal": ((".", ","), "'.' or ','"),
             "unit": ({*METRES, *NANOSECONDS}, f"{lengths}, or with --speed {times}"),
             "anchors_unit": (METRES, lengths),
+            "satellite_frame": (FRAMES, " or ".join(FRAMES)),
             "time_unit": ({*NANOSECONDS, PACKED}, f"{times} or {PACKED}"),
         }
         for name, (allowed, words) in choices.items():
@@ -91,6 +100,8 @@ class Options:
             number = float(value) if isinstance(value, Real) else math.nan
             if value is not None and not 1e-6 <= number <= 1e9:
                 raise self._wrong(name, f"a positive number of {unit}, from 1e-6 to 1e9")
+        if not (isinstance(self.offset, Real) and abs(float(self.offset)) < UNIX[1]):
+            raise self._wrong("offset", "a number of seconds")
         if self.day_first not in (None, True, False):
             raise self._wrong("day_first", "True, False or None")
 
@@ -104,18 +115,3 @@ class Options:
         given = {"t": self.time_unit, "value": self.unit, "sigma": self.unit}
         given |= dict.fromkeys(("x", "y", "z", "depth"), self.anchors_unit)
         return {name: unit for name, unit in given.items() if unit}
-
-
-@attrs.define
-class Context:
-    """What a format is told while it reads."""
-
-    options: Options
-    notes: list[str] = attrs.Factory(list)
-    known: Callable[[], Collection[str]] = tuple
-    """The names in the anchors file, if there is one. Asking reads that file."""
-    inside: list[Text] = attrs.Factory(list)
-    """A format adds here any tables in the log's file that may list the anchors."""
-    several: bool = False
-    """There are several files, so the name of each may be that of its anchor."""
-    live: bool = False
