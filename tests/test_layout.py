@@ -23,7 +23,6 @@ ALLOWED = {
     "ssm/cli": TOOLS | {"cli"},
 }
 BESIDE = ("filters", "models", "sensors")
-KNOWN_CIRCLES = [{"ssm.logs._export", "ssm.logs._navigation", "ssm.logs._tracking"}]
 
 
 def imported_by(folder):
@@ -107,7 +106,7 @@ def test_no_two_folders_or_modules_import_each_other():
     paths = [path for top in ("ssm", *BESIDE) for path in (ROOT / top).rglob("*.py")]
     modules = set(map(module_name, paths))
     found = circles((module_name(path), to) for path in paths for to in imports_of(path, modules))
-    assert sorted(map(sorted, found)) == sorted(map(sorted, KNOWN_CIRCLES))
+    assert sorted(map(sorted, found)) == []
 
 
 def test_a_circle_is_noticed():
