@@ -54,3 +54,23 @@ def test_a_failed_write_to_standard_output_is_the_only_thing_said(ssm, line):
 def test_a_write_cut_short_is_noticed_without_buffering(tmp_path):
     result = shell(f"ulimit -f 1; ssm track --help > '{tmp_path}/out'", PYTHONUNBUFFERED="1")
     assert result.returncode == 1 and "standard output" in result.stderr
+
+
+def test_a_live_track_that_fills_the_disk_is_told_so(ssm):
+    flags = "--live --sigma .1 --accel .1"
+    ssm(f"track log.csv {flags}")  # So that no kernel is left to be saved.
+    result = shell(f"ulimit -f 2; ssm track log.csv {flags} --out o.csv")
+    assert result.returncode == 1 and "Traceback" not in result.stderr
+    assert result.stderr.splitlines()[-1].startswith("Error: o.csv: cannot be written")
+
+
+def test_a_redirected_track_is_utf8_whatever_the_code_page(ssm):
+    header, *rows = Path("log.csv").read_text().splitlines()
+    lines = [f"{header},tag", *(f"{row},{tag}" for tag in ("Zoë", "仓") for row in rows)]
+    Path("log.csv").write_text("\n".join(lines), encoding="utf-8")
+    shell("ssm track log.csv --sigma .1 --accel .1 > o.csv 2> e.txt", PYTHONIOENCODING="cp1252")
+    assert {line.rpartition(",")[2] for line in Path("o.csv").read_text("utf-8").split()} == {
+        "tag",
+        "Zoë",
+        "仓",
+    }

@@ -1,6 +1,7 @@
 """Several tags, and the formats for other programs, read back by those programs' parsers."""
 
 import io
+import json
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -123,3 +124,21 @@ def test_a_mistake_is_explained_and_changes_no_file(ssm, tags, line, message):
     result = ssm(line)
     assert result.exit_code == 1 and message in result.stderr and not result.stdout
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_line_that_crosses_180_degrees_is_cut_there(ssm, tags):
+    degrees = pd.read_csv("degrees.csv")
+    degrees["lon"] = (degrees["lon"] - degrees["lon"].mean() + 360) % 360 - 180
+    degrees.to_csv("degrees.csv", index=False)
+    circle(steps=100).to_csv("one.csv", index=False)
+    text = ssm(f"track one.csv --anchors degrees.csv {GIVEN} --format geojson").stdout
+    west, east = json.loads(text)["features"][0]["geometry"]["coordinates"]
+    assert (west[-1][0], east[0][0]) == (-180, 180) and west[-1][1] == east[0][1]
+    assert min(west[-2][1], east[1][1]) <= east[0][1] <= max(west[-2][1], east[1][1])
+
+
+def test_pictures_of_tags_with_long_names_in_any_script(ssm, tags):
+    long = "仓库叉车" * 30
+    tags.assign(tag=tags["tag"].map({"a<b": long + "1", "=2": long + "2"})).to_csv("two.csv")
+    assert ssm(f"track two.csv --anchors metres.csv {GIVEN} --plot p.svg").exit_code == 0
+    assert len(list(Path().glob("p-仓库叉车*.svg"))) == 2

@@ -3,19 +3,21 @@
 import io
 import shutil
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from rosbags import rosbag1
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from ssm.logs import LogError, follow_log, read_imu, read_log, read_truth, track_log, write_logs
 from tests.logs.files import SURVEY, assert_reads, circle, rows_of, stream
 from tests.logs.simulated import satellite_tables
-from tests.logs.test_forms import Trickle
+from tests.logs.test_forms import DAMAGE, Trickle, damaged
 
 ROWS = circle(steps=300).round({"value": 2})
 ROUNDS = [(round(t * 10), each["value"].tolist()) for t, each in ROWS.groupby("t")]
@@ -83,6 +85,12 @@ def test_rounds_keep_their_times_when_lines_are_lost(form):
     assert "lost lines, first 60 before" in " ".join(log.notes)
 
 
+def test_records_with_no_last_line_end_at_the_next_or_with_the_file():
+    lines = "".join(uci(*each) for each in ROUNDS).splitlines()
+    text = "".join(f"{line}  \n" for line in lines if "rssi" not in line)
+    assert_reads(both_ways(text, rate=10), ROWS)
+
+
 def test_a_garbled_sequence_number_shifts_nothing_after_it():
     text = "".join(mauwb(n + 70 * (n == 20), values) for n, values in ROUNDS)
     assert read_log(stream(text), stream(NUMBERED), rate=10).times[-1] == pytest.approx(29.9)
@@ -120,6 +128,16 @@ def test_of_two_forms_on_one_port_the_richer_is_read():
     assert (
         pd.concat(map(rows_of, pieces))["value"].tolist()[-1000:] == ROWS["value"].tolist()[-1000:]
     )
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(st.sampled_from([command_line, uci, blocks, trek, own]), DAMAGE)
+def test_damage_gives_logs_or_a_log_error(form, damage):
+    data = damaged("".join(form(*each) for each in ROUNDS[:8]).encode(), damage).getvalue()
+    with suppress(LogError):
+        assert len(read_log(stream(data), stream(NUMBERED), rate=10).times)
+    with suppress(LogError):
+        assert all(len(log.times) for log in follow_log(Trickle(data), stream(NUMBERED), rate=10))
 
 
 def test_the_crazyflies_own_columns():

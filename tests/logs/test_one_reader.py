@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 import yaml
 from click.testing import CliRunner
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from rosbags import rosbag1
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
@@ -15,6 +17,7 @@ from ssm.cli import main
 from ssm.logs import LogError, read_imu, read_log, read_odometry, read_truth
 from tests.logs.files import CORNERS, SURVEY, circle, stream
 from tests.logs.test_containers import workbook
+from tests.logs.test_forms import DAMAGE, damaged
 
 ROWS = circle(steps=30)
 LOG = read_log(ROWS, stream(SURVEY))
@@ -93,6 +96,18 @@ def test_every_kind_in_every_form(kind, form, tmp_path):
     np.testing.assert_allclose(
         numbers(kind, stream(data)), frame.select_dtypes("number"), atol=1e-6
     )
+
+
+@settings(max_examples=150, derandomize=True, deadline=None)
+@given(st.sampled_from(list(FRAMES)), st.sampled_from([*FORMS][:-1]), DAMAGE, st.booleans())
+def test_damage_to_any_gives_numbers_or_a_log_error(kind, form, damage, headless):
+    data = stream(FORMS[form](FRAMES[kind][:16])).getvalue()
+    try:
+        found = numbers(kind, damaged(data.partition(b"\n")[2] if headless else data, damage))
+    except LogError as error:
+        assert str(error).endswith(".")
+    else:
+        assert not np.isnan(found).any()
 
 
 @pytest.mark.parametrize("kind", FRAMES)

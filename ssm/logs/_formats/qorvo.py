@@ -60,7 +60,7 @@ CLI = LineForm(
     units=_CM,
     kind="range",
     opens=_NOTIFICATION,
-    closed=lambda lines: lines[-1].rstrip().endswith("}"),
+    closed=lambda lines: lines[-1].endswith("}"),
 )
 UCI = LineForm(
     name="Qorvo UCI tools",

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import attrs
@@ -87,8 +88,11 @@ class _Joiner:
         self._lines: list[str] = []
         self._start = 0, ""
 
-    def records(self, number: int, line: str) -> Iterator[tuple[int, str, str]]:
-        """Yield the first line's number, the stamp and the text of what this line completes."""
+    def of(self, lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str, str]]:
+        """Yield the first line's number, the stamp and the text of each record that is complete."""
+        return (each for n, line in lines if line.strip() for each in self._records(n, line))
+
+    def _records(self, number: int, line: str) -> Iterator[tuple[int, str, str]]:
         form = self._form
         if form.opens is None:
             yield number, *unwrapped(line)
@@ -98,8 +102,13 @@ class _Joiner:
             yield self._taken()
         if not self._lines:
             self._start = number, time
-        self._lines.append(rest)
+        self._lines.append(rest.rstrip())
         if form.opens not in self._lines[0] or form.closed(self._lines):
+            yield self._taken()
+
+    def rest(self) -> Iterator[tuple[int, str, str]]:
+        """Yield the record that the text's end leaves open."""
+        if self._lines:
             yield self._taken()
 
     def _taken(self) -> tuple[int, str, str]:
@@ -119,11 +128,10 @@ class _Lines:
         self.form, self._text, self._live = form, text, context.live
         self.table = Table(source=text.name, form=form.name, notes=context.notes, kind=form.kind)
         self.table.device, self.records = form.kind is not None, Records(self.table, context)
-        found = self._parsed(_Joiner(form), enumerate(text.head, 1))
+        found = self._parsed(_Joiner(form).of(enumerate(text.head, 1)))
         self.sample = [(time, rows) for _, time, rows in found if rows]
 
-    def _parsed(self, joiner: _Joiner, lines: Iterable[tuple[int, str]]) -> Iterator[_Parsed]:
-        records = (each for n, line in lines if line.strip() for each in joiner.records(n, line))
+    def _parsed(self, records: Iterable[tuple[int, str, str]]) -> Iterator[_Parsed]:
         for number, time, record in records:
             found = self.form.read(record)
             if isinstance(found, dict):
@@ -148,9 +156,10 @@ class _Lines:
         """A live log is recognised by its first record, so a rival that says more takes over."""
         table, joiner, count, tick = self.table, _Joiner(self.form), 0, 0
         heard = Counter[LineForm]()
-        for block in self._text.blocks():
+        for block in chain(self._text.blocks(), [[]]):
             entries = []
-            for number, time, rows in self._parsed(joiner, enumerate(block, count + 1)):
+            records = joiner.of(enumerate(block, count + 1)) if block else joiner.rest()
+            for number, time, rows in self._parsed(records):
                 if rows is None and number > count and rivals:
                     rows = self._from_rival(block[number - count - 1], rivals, heard)
                 heard[self.form] += len(rows or ())
@@ -162,7 +171,8 @@ class _Lines:
                     entries.append(Entry(number, tick, rows, time))
                     tick += 1
             count += len(block)
-            table.unfinished = count if isinstance(block, Unfinished) else None
+            if isinstance(block, Unfinished):
+                table.unfinished = count
             yield entries
 
     def _is_cut(self, rows: list[Row] | None) -> bool:

@@ -29,6 +29,7 @@ from ssm.logs._formats import (
 )
 from ssm.logs._layouts.delimited import delimited
 from ssm.logs._layouts.header import Header
+from ssm.logs._layouts.sample import sample_of
 from ssm.logs._layouts.schema import Context
 from ssm.logs._layouts.serial import read_lines
 from ssm.logs._reading.schema import ORBITS, READINGS
@@ -144,7 +145,7 @@ def _recognised(text: Text, context: Context, ended: bool = True) -> Table | Log
     if header is None:
         # One line of a banner, or of a record that is not yet whole, may pass for labelled text.
         opened = any(form.opens in line for form in DEVICES if form.opens for line in text.head)
-        sure = ended or (not opened and sum(map(bool, text.head)) > 2)
+        sure = not opened and (ended or sum(map(bool, text.head)) > 2)
         found = read_lines([labelled.LABELLED], text, context) if sure else None
         if isinstance(found, Table):
             return found
@@ -163,7 +164,10 @@ def _recognised(text: Text, context: Context, ended: bool = True) -> Table | Log
 
 def _known_lack(text: Text, context: Context) -> LogError | None:
     """Return why a live log will never do, if that is plain from its lines so far."""
-    found = _looks(text) or (None if context.options.header else table.untitled(text, context))
+    sample = None if context.options.header else sample_of(text, context.known())
+    # A device's settings, as it prints them at the start, are a table of two columns.
+    plain = sample and sample.width > 2 and 2 * len(sample.rows) > _PATIENCE
+    found = _looks(text) or (table.untitled(text, context) if plain else None)
     return found if isinstance(found, LogError) else None
 
 
