@@ -20,7 +20,8 @@ KEPT_EPOCHS, PIECES = 20_000, 200
 """The picture and the summary are of a tag's last epochs. So many pieces are joined at once."""
 REDRAW, IDLE = 2.0, 4.0
 """Between pictures pass these seconds, or this many times as long as the last took."""
-KEPT_WARNINGS = 10
+KEPT_WARNINGS = 8
+"""The summary repeats this many of the first warnings, and of the last."""
 
 
 class Outputs(NamedTuple):
@@ -35,12 +36,13 @@ class _Run:
     def __init__(self) -> None:
         self._recent = defaultdict["str | None", deque["LogTrack"]](deque)
         self._new = defaultdict["str | None", list["LogTrack"]](list)
-        self._lock, self._warnings = threading.Lock(), deque[str](maxlen=KEPT_WARNINGS)
+        self._lock, self._warnings = threading.Lock(), list[str]()
         self.skipped = self.epochs = 0
 
     def report(self, note: str) -> None:
         if note.startswith(WARNING):
             self._warnings.append(note)
+            del self._warnings[KEPT_WARNINGS:-KEPT_WARNINGS]
         click.echo(note if note.startswith((WARNING, "At t = ")) else f"Note: {note}", err=True)
 
     def read(self, logs: "Iterable[Log]") -> "Iterator[Log]":
