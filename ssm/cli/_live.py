@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import attrs
 import click
 
 from ssm.cli._summary import WARNING, summary
@@ -70,6 +69,8 @@ class _Run:
             yield track
 
     def tracks(self) -> "dict[str, LogTrack]":
+        from attrs import evolve
+
         from ssm.logs import join_tracks
 
         with self._lock:
@@ -77,8 +78,8 @@ class _Run:
         joined, notes = {tag: join_tracks(each) for tag, each in pieces.items()}, (*self._warnings,)
         for tag, track in joined.items():
             account = track.log.account.rpartition("\n")[0]
-            log = attrs.evolve(track.log, notes=(), skipped=self.skipped, account=account)
-            joined[tag] = attrs.evolve(track, log=log, notes=notes)
+            log = evolve(track.log, notes=(), skipped=self.skipped, account=account)
+            joined[tag] = evolve(track, log=log, notes=notes)
         return joined
 
     def draw(self, plot: str) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ssm import DynamicsModel, Filter, Gaussian, RobustUpdate, SlowErrors, SparseReadings
 from ssm.core.support.checks import Array
-from ssm.filters import Linearized, MixtureUpdate
+from ssm.filters import Linearized, MixtureUpdate, Unscented
 from ssm.logs._tracking.geometry import Area
 from ssm.logs._tracking.reading_noise import Weighting
 from ssm.logs._tracking.record import Record, Sensor
@@ -145,6 +145,8 @@ class Problem:
             # Refitting about a posterior that an epoch cannot pin down makes it overconfident.
             refits = int(record.determined)
             how = {"relinearize": refits, "recover": options.recover, "components": self.images}
+            # Points further out would reach past a wall or an anchor.
+            how["integrator"] = Unscented(radius=3**0.5)
         delays = DelayNoise(threshold=3 * noise.deviation / self.sigma(Options()))
         update = options.update or MixtureUpdate(noise=delays)
         errors = self._slow_errors() if considers else []
