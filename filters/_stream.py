@@ -75,7 +75,9 @@ class Stream:
         registry = SensorRegistry(tracker, own, SENSOR_LIMIT)
         spec, controls, self._diagnostics = own.spec, None, DynamicsDiagnostics(own.spec.dynamics)
         if spec.dynamics.takes_control or spec.sensor.sees_control:
-            controls = Controls(spec, self._diagnostics, None if start is None else now)
+            controls = Controls(
+                spec, tracker.sensor, self._diagnostics, None if start is None else now
+            )
         self._buffer = OutOfSequenceBuffer(
             tracker, registry, max(self._window, _SLACK * self._lag), controls
         )

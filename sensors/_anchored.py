@@ -189,19 +189,24 @@ class AnchoredSensor(BuiltInSensor, anchored=True):
                 f"{name} reads components {self._reads}, but the state has only {size}; "
                 "add them to the dynamics, or say where they are with position="
             )
-        used, count = {*actual, *self._reads}, len(self.anchors)
-        for field, length, model in (
-            ("biases", count, "GaussMarkov"),
-            ("calibration", count + 1, "RandomWalk"),
-        ):
-            first = getattr(self, field)
-            taken = range(0) if first is None else range(first, first + length)
-            if taken.stop > size or used.intersection(taken):
-                raise ValueError(
-                    f"{field} is {first}, but a state of {size} has no {length} spare "
-                    f"components from there; stack a {model}({length}, ...) onto the dynamics"
-                )
-            used.update(taken)
+        check_spare_components(self, size, {*actual, *self._reads})
+
+
+def check_spare_components(sensor: Any, size: int, used: set[int]) -> None:
+    """Refuse `biases` or a `calibration` for which the state has no room beside those `used`."""
+    count = len(sensor.anchors)
+    for field, length, model in (
+        ("biases", count, "GaussMarkov"),
+        ("calibration", count + 1, "RandomWalk"),
+    ):
+        first = getattr(sensor, field)
+        taken = range(0) if first is None else range(first, first + length)
+        if taken.stop > size or used.intersection(taken):
+            raise ValueError(
+                f"{field} is {first}, but a state of {size} has no {length} spare "
+                f"components from there; stack a {model}({length}, ...) onto the dynamics"
+            )
+        used = {*used, *taken}
 
 
 def require_anchors(sensor: Any) -> Anchors:
@@ -211,13 +216,3 @@ def require_anchors(sensor: Any) -> Anchors:
             f"declared with anchored=True, not {sensor!r}"
         )
     return anchors
-
-
-def require_movable(sensor: Any) -> AnchoredSensor:
-    """For what builds a sensor anew, from a few channels whose anchors have moved."""
-    if not isinstance(sensor, AnchoredSensor):
-        raise TypeError(
-            "readings whose anchors move need a sensor that is TDOA, Range, TOA, Pseudorange or "
-            f"Bearing here, not {sensor!r}"
-        )
-    return sensor

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from ssm.core.gaussian import Gaussian
 from ssm.core.sensor import SensorModel
-from ssm.core.spec.sensor import reading_length
+from ssm.core.spec.sensor import has_constants, reading_length
 from ssm.core.support.checks import Array, as_array, as_vector, flattened
 
-from ._anchored import AnchoredSensor, require_anchors
+from ._anchored import require_anchors
 from ._least_squares import Problem
 
 FAULT_COST = 3.5**2
@@ -116,7 +116,7 @@ def _pose(sensor: Any, reading: Any, near: Any) -> tuple[Problem, Array | None]:
     values = flattened(as_array(reading, "reading"), "reading")
     if len(values) != (channels := reading_length(sensor)):
         raise ValueError(f"reading has shape {values.shape}, but must have ({channels},)")
-    if isinstance(sensor, AnchoredSensor) and (sensor.biases, sensor.calibration) != (None, None):
+    if has_constants(sensor) and (sensor.biases, sensor.calibration) != (None, None):
         sensor = attrs.evolve(sensor, biases=None, calibration=None)  # One reading cannot tell.
     problem, hint = Problem(sensor, values), None if near is None else as_vector(near, "near")
     if hint is not None and len(hint) != problem.dims:

@@ -10,10 +10,16 @@ from numpy.typing import ArrayLike
 from ssm.core.gaussian import Gaussian
 from ssm.core.sensor import SensorModel
 from ssm.core.sparse import SparseReadings, as_sparse
-from ssm.core.spec.sensor import Anchors, reading_length
+from ssm.core.spec.sensor import (
+    Anchors,
+    check_follows_anchors,
+    check_slots_move,
+    reading_length,
+    with_anchors,
+)
 from ssm.core.support.checks import Array
 
-from ._anchored import AnchoredSensor, require_anchors, require_movable
+from ._anchored import AnchoredSensor, require_anchors
 from ._fix import AmbiguousFixError, first_fix
 
 MOST_AMBIGUOUS = 8
@@ -58,6 +64,7 @@ def _rounds(
 ) -> Iterator[tuple[int, SensorModel, Array]]:
     readings = as_sparse(record, width := reading_length(sensor))
     reading = np.full(width, np.nan)
+    check_moving(sensor, readings, max(anchors.reads) + 1)
     unknowns = len(anchors.reads) + bool(getattr(sensor, "common_offset", False))
     alone, repeats = unknowns > len(anchors.position) or readings.anchors is not None, False
     for row, values in enumerate(readings.values):
@@ -72,10 +79,27 @@ def _rounds(
         if complete and count >= unknowns:
             if readings.anchors is None:
                 yield row, sensor, reading
+            elif isinstance(sensor, AnchoredSensor):
+                yield row, moved(sensor, channels, readings.anchors[row, present]), values[present]
             else:
-                there = moved(require_movable(sensor), channels, readings.anchors[row, present])
-                yield row, there, values[present]
+                yield row, as_in_row(sensor, readings, row), reading
             reading, repeats = np.full(width, np.nan), False
+
+
+def check_moving(sensor: Any, readings: SparseReadings, size: int) -> None:
+    """Refuse readings that bring anchors, if a user's sensor would not follow them."""
+    if readings.anchors is not None and not isinstance(sensor, AnchoredSensor):
+        check_slots_move(sensor, channels := reading_length(sensor), readings.anchors.shape[2])
+        check_follows_anchors(sensor, size, channels)
+
+
+def as_in_row(sensor: Any, readings: SparseReadings, row: int) -> Any:
+    """Return a copy of a user's sensor, with its anchors where that row has them."""
+    if readings.anchors is None:
+        return sensor
+    points, present = np.array(sensor.anchors, float), ~np.isnan(readings.values[row])
+    points[readings.channels[row, present]] = readings.anchors[row, present]
+    return with_anchors(sensor, points)
 
 
 def moved(sensor: AnchoredSensor, channels: Any, anchors: Array) -> AnchoredSensor:

@@ -13,8 +13,8 @@ from ssm.core.spec.parts import declared_rotations, require_methods
 from ssm.core.spec.sensor import reading_length
 from ssm.core.support.checks import Array
 
-from ._anchored import require_movable
-from ._fixes import moved
+from ._anchored import AnchoredSensor
+from ._fixes import as_in_row, check_moving, moved
 
 _CELLS = 20_000
 
@@ -32,6 +32,7 @@ def residuals(
     readings, states = as_sparse(readings, channels), as_states(states)
     if len(states) != len(readings):
         raise ValueError(f"states has {len(states)} rows, but readings has {len(readings)}")
+    check_moving(sensor, readings, states.shape[1])
     if rotations := declared_rotations(sensor, channels):
         return _with_rotations(sensor, channels, rotations, readings, states)
     gaps = readings.values.copy()
@@ -52,29 +53,42 @@ def _with_rotations(
     sensor: Any, count: int, rotations: tuple[int, ...], readings: SparseReadings, states: Array
 ) -> Array:
     """A rotation's channels are subtracted together, so the slots are first put in their places."""
-    if readings.anchors is not None:
-        require_movable(sensor)
     rows, slots = np.nonzero(~np.isnan(readings.values))
     places, full = (rows, readings.channels[rows, slots]), np.full((len(states), count), np.nan)
     full[places] = readings.values[rows, slots]
-    values = call_model(sensor, "measure", states.copy())
-    values = returned(values, full.shape, f"{type(sensor).__name__}.measure")
+    values = _measured(sensor, count, readings, range(len(states)), states)
     gaps = np.full(readings.values.shape, np.nan)
     gaps[rows, slots] = difference(full, values, getattr(sensor, "angles", ()), rotations)[places]
     return gaps
 
 
+def _measured(
+    sensor: Any, count: int, readings: SparseReadings, rows: range, states: Array
+) -> Array:
+    """All channels. A user's sensor whose anchors move is asked a row at a time."""
+    if readings.anchors is None or isinstance(sensor, AnchoredSensor):
+        calls = [(sensor, states)]
+    else:
+        calls = [
+            (as_in_row(sensor, readings, r), x[None]) for r, x in zip(rows, states, strict=True)
+        ]
+    name = f"{type(sensor).__name__}.measure"
+    return np.vstack(
+        [returned(call_model(own, "measure", x.copy()), (len(x), count), name) for own, x in calls]
+    )
+
+
 def _predicted(
     sensor: SensorModel, count: int, readings: SparseReadings, rows: slice, states: Array
 ) -> Array:
-    channels, name = readings.channels[rows], f"{type(sensor).__name__}.measure"
-    values = returned(call_model(sensor, "measure", states.copy()), (len(states), count), name)
+    channels = readings.channels[rows]
+    values = _measured(sensor, count, readings, range(len(readings))[rows], states)
     predicted = np.take_along_axis(values, channels, axis=1)
-    if readings.anchors is not None:
+    if readings.anchors is not None and isinstance(sensor, AnchoredSensor):
         # Every slot is an anchor of its own. What the state adds to a channel stays as it was.
-        anchored, slots = require_movable(sensor), np.arange(channels.size).reshape(channels.shape)
+        slots = np.arange(channels.size).reshape(channels.shape)
         there = np.nan_to_num(readings.anchors[rows]).reshape(channels.size, -1)
-        for sign, places in ((1, there), (-1, anchored.anchors[channels.ravel()])):
-            values = moved(anchored, channels.ravel(), places).measure(states)
+        for sign, places in ((1, there), (-1, sensor.anchors[channels.ravel()])):
+            values = moved(sensor, channels.ravel(), places).measure(states)
             predicted += sign * np.take_along_axis(values, slots, axis=1)
     return predicted

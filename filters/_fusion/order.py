@@ -11,6 +11,7 @@ import numpy as np
 
 from ssm.core.measurement import Measurement
 from ssm.core.spec.dynamics import DynamicsDiagnostics
+from ssm.core.spec.sensor import needs
 from ssm.core.support.checks import Array, warn
 
 from .._run.batch import ignore_control
@@ -161,19 +162,22 @@ class Controls:
     """Works out which control acts on the way to each reading, by what the dynamics declare."""
 
     def __init__(
-        self, spec: FilterSpec, diagnostics: DynamicsDiagnostics, start: float | None
+        self, spec: FilterSpec, sensor: Any, diagnostics: DynamicsDiagnostics, start: float | None
     ) -> None:
         self.meaning, self._diagnostics, self._start = spec.dynamics.control, diagnostics, start
+        self._own_needs = spec.sensor.sees_control and needs(sensor, "control")
         self.earlier: Given | None = None
         """The last control of the entries that a stream has forgotten."""
 
     def latest(self, entries: Sequence[Arrival], end: int) -> Given | None:
         return entries[end - 1].latest if end else self.earlier
 
-    def goes_on(self, latest: Given | None) -> bool:
-        """Whether a reading without a control gets one from the past."""
+    def goes_on(self, latest: Given | None, sensor: Any = None) -> bool:
+        """Whether a reading without a control gets one from the past. None is the own sensor."""
         return latest is not None and (
-            self.meaning == "held" or self._diagnostics.needs_control(latest.control)
+            self.meaning == "held"
+            or self._diagnostics.needs_control(latest.control)
+            or (self._own_needs if sensor is None else needs(sensor, "control"))
         )
 
     def place(
@@ -196,12 +200,13 @@ class Controls:
         """
         for entry in entries:
             control, given = entry.control, entry.item.control if entry.item else None
+            sensor = entry.item.sensor if entry.item else None
             if self.meaning == "held":
                 control = latest and (latest.control if latest.time < entry.time else latest.former)
                 tied = latest.control if latest and latest.time == entry.time else None
                 if tied is not None and given is not None and not np.array_equal(given, tied):
                     _conflict(entry)
-            elif latest and entry.until == math.inf and self.goes_on(latest):
+            elif latest and entry.until == math.inf and self.goes_on(latest, sensor):
                 control = latest.control * (self.meaning == "rate")
             if given is not None and not (latest and latest.time == entry.time):
                 since = latest.time if latest else self._start

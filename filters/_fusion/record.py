@@ -39,7 +39,8 @@ def process_measurements(
         for sensor in {type(sensor): sensor for sensor in used}.values():
             check_without_controls(sensor)
     items = sorted(items, key=lambda item: item.time)
-    entries, numbers = in_order(items, tracker.sensor, Controls(own.spec, own.diagnostics, start))
+    placing = Controls(own.spec, tracker.sensor, own.diagnostics, start)
+    entries, numbers = in_order(items, tracker.sensor, placing)
     registry, listed = SensorRegistry(tracker, own), np.argsort(numbers).tolist()
     latest = entries[-1].latest
     controls = latest and latest.control[None]

@@ -13,9 +13,9 @@ from ssm.core.sparse import SparseReadings
 from ssm.core.spec.dynamics import check_control, held_controls, takes_control
 from ssm.core.spec.sensor import (
     check_movable,
+    check_slots_move,
     check_without_contexts,
     check_without_controls,
-    has_anchor_a_channel,
     sees_control,
 )
 from ssm.core.spec.update import check_noise
@@ -208,17 +208,7 @@ def _check_sparse(sensor: Any, covariance: Array, readings: SparseReadings) -> N
     if readings.variances is not None and not np.diagonal(covariance).all():
         raise ValueError(f"variances rescale the R of {name}, so give it no variance of zero")
     if readings.anchors is not None:
-        check_movable(sensor, "anchors")
-        if not has_anchor_a_channel(sensor, len(covariance)):
-            raise ValueError(
-                f"anchors has one place a slot, but a channel of {name} has two anchors; "
-                "use Measurement(..., anchors=...)"
-            )
-        if readings.anchors.shape[2] != np.shape(sensor.anchors)[1]:
-            raise ValueError(
-                f"anchors has shape {readings.anchors.shape}, "
-                f"but those of {name} have {np.shape(sensor.anchors)[1]} coordinates"
-            )
+        check_slots_move(sensor, len(covariance), readings.anchors.shape[2])
 
 
 def from_sparse(

@@ -30,7 +30,6 @@ class BoundUpdate(NamedTuple):
 
 
 class BuiltInUpdate(Value, RobustUpdate, marginal=False, hindsight=False):
-    _robust: ClassVar[bool] = True
     _inverts_noise: ClassVar[bool] = True
 
     @abstractmethod

@@ -17,10 +17,9 @@ from .iteration import LATENT_COST, Weigher, Weighing, iterate
 
 
 @attrs.frozen(slots=False)
-class StandardUpdate(BuiltInUpdate, marginal=True):
+class StandardUpdate(BuiltInUpdate, marginal=True, robust=False):
     """The Kalman update, which trusts every channel: K = C (U + R)⁻¹. R may be singular."""
 
-    _robust: ClassVar[bool] = False
     _inverts_noise: ClassVar[bool] = False
 
     @property

@@ -152,8 +152,8 @@ class RobustUpdate(ABC):
 
     An update holds settings only. What it learns travels in `Correction.memory`.
 
-    Two class keywords, as in ``class Gated(RobustUpdate, hindsight=True)``, say what else it can
-    do. One that only hands each call on to a built-in update needs neither.
+    Class keywords, as in ``class Gated(RobustUpdate, hindsight=True)``, say what else it can
+    do. One that only hands each call on to a built-in update needs only `robust`.
 
     marginal : bool
         Its `log_likelihood` is the density of the reading, with outliers integrated out. `fit` then
@@ -161,14 +161,22 @@ class RobustUpdate(ABC):
     hindsight : bool
         `smooth` calls `correct` again, with what all other readings say as the prior. The
         posterior must be ``innovation.condition(weights=w)``, for the `weights` that it reports.
+    robust : bool
+        Unless this is False, a channel that is infinite, or a million deviations out, is marked an
+        outlier and cut before `correct` sees it. `StandardUpdate` trusts even those.
     """
 
     def __init_subclass__(
-        cls, *, marginal: bool | None = None, hindsight: bool | None = None, **others: Any
+        cls,
+        *,
+        marginal: bool | None = None,
+        hindsight: bool | None = None,
+        robust: bool | None = None,
+        **others: Any,
     ) -> None:
         super().__init_subclass__(**others)
-        check_flags(cls, marginal=marginal, hindsight=hindsight)
-        declare(cls, marginal=marginal, hindsight=hindsight)
+        check_flags(cls, marginal=marginal, hindsight=hindsight, robust=robust)
+        declare(cls, marginal=marginal, hindsight=hindsight, robust=robust)
 
     @abstractmethod
     def correct(self, innovation: Innovation) -> Correction:

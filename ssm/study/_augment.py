@@ -8,9 +8,11 @@ import numpy as np
 
 from ssm.core.gaussian import Gaussian
 from ssm.core.slow import loadings
+from ssm.core.spec.sensor import anchors_of, has_constants
 from ssm.core.support.checks import Array
 from ssm.filters import Filter, Unscented
 from ssm.models import GaussMarkov, RandomWalk, StackedDynamics
+from ssm.sensors import Calibrated
 
 
 def augment(tracker: Filter, prior: Gaussian) -> tuple[Filter, Gaussian]:
@@ -18,11 +20,15 @@ def augment(tracker: Filter, prior: Gaussian) -> tuple[Filter, Gaussian]:
 
     Its likelihood depends on their size, so that `fit` can find it. The state gains a component
     for each anchor if some errors have a lifetime; and if some are constant, one for each anchor
-    and one for the scale, last. The sensor must be a built-in one with anchors.
+    and one for the scale, last. The sensor must have anchors. One of your own is wrapped in
+    `Calibrated`.
     """
-    sensor: Any = tracker.sensor
-    if not all(hasattr(sensor, name) for name in ("anchors", "biases", "calibration")):
-        raise TypeError(f"tracker needs a built-in sensor with anchors, not {sensor!r}")
+    if not anchors_of(tracker.sensor):
+        raise TypeError(
+            f"tracker needs a sensor with anchors, not {tracker.sensor!r}; declare its class with "
+            "ranging=True or anchored=True"
+        )
+    sensor: Any = tracker.sensor if has_constants(tracker.sensor) else Calibrated(tracker.sensor)
     if not tracker.slow_errors:
         return tracker, prior
     count, parts, covs = len(sensor.anchors), [tracker.dynamics], [prior.cov]

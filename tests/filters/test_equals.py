@@ -32,8 +32,18 @@ from ssm.models import (
     SwitchingDynamics,
     Unicycle,
 )
-from ssm.sensors import TDOA, TOA, Bearing, LinearSensor, Range, first_fix, fixes
-from ssm.study import calibrate, find_start, fit
+from ssm.sensors import (
+    TDOA,
+    TOA,
+    Bearing,
+    Calibrated,
+    LinearSensor,
+    Range,
+    first_fix,
+    fixes,
+    residuals,
+)
+from ssm.study import augment, calibrate, find_start, fit
 from tests.filters.catalog import ANCHORS, BUILT_IN_INTEGRATORS, UPDATES, close, each, flight, room
 
 EVERY_UPDATE = [*UPDATES, EMORF2(forgetting=0.99, gate=0.99), MixtureUpdate(noise=DelayNoise())]
@@ -250,6 +260,83 @@ def test_a_sensor_whose_slots_bring_their_anchors():
         same(*(room(sensor=s).run(prior, sparse, times=times) for s in (own, SENSORS[0])))
 
 
+class Distances(SensorModel, ranging=True):
+    def __init__(self, anchors):
+        self.anchors = anchors
+
+    def measure(self, states):
+        return np.linalg.norm(states[:, None, 0:3:2] - self.anchors, axis=2)
+
+    def covariance(self):
+        return 0.01 * np.eye(5)
+
+
+def drifting_anchors(steps):
+    """Ranges to anchors that drift, of which each row lacks one. The second reads 0.5 too long."""
+    prior, times = Gaussian([8, 0, 4, 0], [1] * 4), np.arange(steps) / 2
+    places = ANCHORS + 0.2 * times[:, None, None]
+    path = np.c_[8 + 2 * np.sin(times / 3), 4 + 2 * np.sin(times / 2)]
+    values = np.linalg.norm(places - path[:, None], axis=2) + 0.5 * (np.arange(5) == 1)
+    values += 0.1 * np.random.default_rng(0).normal(size=values.shape)
+    values[np.arange(steps), np.arange(steps) % 5] = np.nan
+    return prior, SparseReadings(values, [range(5)] * steps, anchors=places), times
+
+
+def test_anchors_move_in_fixes_residuals_and_a_calibration():
+    prior, readings, times = drifting_anchors(60)
+
+    def found(sensor):
+        tracker = room(MixtureUpdate(), sensor=sensor)
+        calibration = calibrate(tracker, prior, readings, times=times)
+        tracker = calibration.apply(tracker)
+        track = tracker.run(prior, readings, times=times)
+        gaps = residuals(tracker.sensor, readings, track.means)
+        return gaps, calibration, track, list(fixes(sensor, readings))[-1][1]
+
+    gaps, *expected = found(SENSORS[0])
+    assert np.nanstd(gaps) < 0.15
+    own_gaps, *actual = found(Distances(ANCHORS))
+    np.testing.assert_allclose(own_gaps, gaps, atol=1e-5)
+    for pair in zip(actual, expected, strict=True):
+        same(*pair, tolerance=1e-5)
+    around_a_kernel = Calibrated(SENSORS[0]), SENSORS[0]
+    same(*(room(sensor=each).run(prior, readings, times=times) for each in around_a_kernel))
+
+
+@each("sensor", SENSORS)
+def test_a_sensor_in_augment(sensor):
+    prior, readings, times = circling(sensor, 8)
+    errors = [
+        SlowErrors(sensor.variance, 3.0),
+        SlowErrors(np.diag([*[sensor.variance[0]] * 5, 1e-3])),
+    ]
+
+    class Narrow(type(own_sensors(sensor)[2])):
+        def measure(self, states):
+            assert states.shape[1] == 4
+            return super().measure(states)
+
+    tracks = []
+    for own in (Narrow(sensor), sensor):
+        tracker, start = augment(room(StandardUpdate(), sensor=own, slow_errors=errors), prior)
+        tracks.append(tracker.smooth(start, readings, times=times))
+    same(*tracks)
+
+
+def test_a_wrapper_may_trust_every_channel():
+    class Trusting(WrappedUpdate, robust=False):
+        pass
+
+    prior, readings, times = flight(5, 0.0, 0)
+    readings[3, 1] = 1e7
+    own, built_in = (
+        room(update).run(prior, readings[:4], times=times[:4])
+        for update in (Trusting(StandardUpdate()), StandardUpdate())
+    )
+    same(own, built_in)
+    assert room(WrappedUpdate(StandardUpdate())).run(prior, readings, times=times).outliers[3, 1]
+
+
 @each("sensor", SENSORS)
 def test_a_sensor_in_calibrate(sensor):
     prior, readings, times = circling(sensor, 100)
@@ -282,6 +369,10 @@ def test_anchors_that_are_declared_wrongly_are_refused():
         room(dynamics=ConstantAcceleration(2, 1.0), sensor=WrappedSensor(SENSORS[0]))
     with pytest.raises(ValueError, match=r"does not read self\.anchors"):
         room(sensor=Deaf(SENSORS[0])).run(flight()[0], [Measurement(0, [1] * 5, anchors=ANCHORS)])
+    with pytest.raises(ValueError, match=r"does not read self\.anchors"):
+        residuals(Deaf(SENSORS[0]), drifting_anchors(3)[1], np.ones((3, 4)))
+    with pytest.raises(ValueError, match=r"does not read self\.anchors"):
+        next(fixes(Deaf(SENSORS[0]), drifting_anchors(3)[1]))
     with pytest.raises(TypeError, match="ranging of class Own must be True or False"):
         type("Own", (SensorModel,), {}, ranging="yes")
 

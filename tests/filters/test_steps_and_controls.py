@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ssm import DynamicsModel, Filter, Gaussian, Measurement, ModelError
+from ssm import DynamicsModel, Filter, Gaussian, Measurement, ModelError, SensorModel
 from ssm.filters import Linearized, StandardUpdate
 from ssm.models import LinearDynamics, Periodic, RandomWalk, StackedDynamics, Strapdown
 from ssm.sensors import LinearSensor
@@ -236,6 +236,30 @@ def test_a_stream_takes_a_fix_between_two_samples_of_an_imu(update, window):
     live.step(sample(0.01))
     same_states([live.step(0.015, fix)], by_rows(1, 1))
     same_states([live.step(sample(0.02, 2.0))], by_rows(1, 2, 2))
+
+
+@pytest.mark.parametrize("guest", [False, True])
+def test_a_stream_takes_a_sensor_that_needs_the_control_between_two_samples(guest):
+    class Lagging(SensorModel):
+        def measure(self, states, control):
+            return states - 0.1 * control
+
+        def covariance(self):
+            return np.eye(1)
+
+    cart = model(lambda self, x, dt, control=None: x + dt * (0 if control is None else control))
+    tracker = watching(cart) if guest else attrs.evolve(watching(cart), sensor=Lagging())
+    items = [
+        Measurement(1.0, [NONE], control=[2.0]),
+        Measurement(1.5, [2.5], Lagging() if guest else None),
+        Measurement(2.0, [NONE], control=[4.0]),
+    ]
+    live = tracker.stream(Gaussian(0, 1), start=0)
+    steps = [live.step(item) for item in items]
+    close(steps[1].innovation, 2.5 - (3.0 - 0.2))  # The last control stands in.
+    # Then the next one covers it: 4 is predicted and 3.6 expected, and the gain is a half.
+    assert abs(steps[2].mean[0] - (4.0 + (2.5 - 3.6) / 2 + 2.0)) < 1e-5
+    close(steps[2].mean, tracker.run(Gaussian(0, 1), items, start=0).means[-1])
 
 
 def test_an_imu_that_has_stopped_or_not_begun_is_named():

@@ -10,6 +10,7 @@ from ssm.core.binding.methods import (
     check_declarations,
     covariance_from,
     is_built_in,
+    parts_of,
     wanted,
     written_methods,
 )
@@ -163,9 +164,32 @@ def anchors_of(sensor: Any) -> Anchors | None:
     return Anchors(points, position, position, bool(keyword(sensor, "ranging")))
 
 
+def _corrected(sensor: Any) -> Any:
+    """Return the sensor whose anchors this one only passes on, or None."""
+    return next(iter(parts_of(sensor)), None) if has_constants(sensor) else None
+
+
+def check_slots_move(sensor: Any, channels: int, dims: int) -> None:
+    """Refuse `SparseReadings` whose slots bring anchors of so many `dims`, unless they fit."""
+    name = type(sensor).__name__
+    check_movable(sensor, "anchors")
+    if not has_anchor_a_channel(sensor, channels):
+        raise ValueError(
+            f"anchors has one place a slot, but a channel of {name} has two anchors; "
+            "use Measurement(..., anchors=...)"
+        )
+    if dims != np.shape(sensor.anchors)[1]:
+        raise ValueError(
+            f"anchors has shape (…, {dims}), "
+            f"but those of {name} have {np.shape(sensor.anchors)[1]} coordinates"
+        )
+
+
 def check_movable(sensor: Any, name: str) -> None:
     """Refuse `name`, a new place for the anchors, unless the sensor's readings would follow it."""
-    if not (anchors_of(sensor) and "anchors" in getattr(sensor, "__dict__", ())):
+    if inner := _corrected(sensor):
+        check_movable(inner, name)
+    elif not (anchors_of(sensor) and "anchors" in getattr(sensor, "__dict__", ())):
         raise ValueError(
             f"{name} cannot reach {type(sensor).__name__}.measure; declare the class with "
             "anchored=True and read self.anchors there, or give the Measurement a sensor that is "
@@ -176,8 +200,16 @@ def check_movable(sensor: Any, name: str) -> None:
 def with_anchors(sensor: Any, points: Array) -> Any:
     """Return a copy of a user's sensor that reads `points`, as they are at the time."""
     twin = object.__new__(type(sensor))
-    vars(twin).update(vars(sensor), anchors=points)
+    if inner := _corrected(sensor):
+        vars(twin).update(vars(sensor), sensor=with_anchors(inner, points), _moving=True)
+    else:
+        vars(twin).update(vars(sensor), anchors=points)
     return twin
+
+
+def is_moving(sensor: Any) -> bool:
+    """Whether `with_anchors` made this wrapper. No kernel may then keep a copy of the anchors."""
+    return "_moving" in vars(sensor)
 
 
 def check_follows_anchors(sensor: Any, size: int, channels: int) -> None:

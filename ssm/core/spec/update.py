@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from ssm.core.binding.methods import call_user, has_compiled, is_built_in
 from ssm.core.spec.parts import own_keyword
 from ssm.core.support.checks import Array, is_invertible
+from ssm.core.support.keywords import keyword
 from ssm.core.update import Correction, Innovation, Likelihood, RobustUpdate
 
 
@@ -27,7 +28,7 @@ def update_spec(update: Any) -> UpdateSpec:
         has_kernel=is_built_in(update, "correct"),
         compiled=has_compiled(update, "correct"),
         inherits_kernel=is_built_in(update),
-        robust=getattr(update, "_robust", True),
+        robust=keyword(update, "robust") is not False,
         inverts_noise=getattr(update, "_inverts_noise", False),
         marginal=own_keyword(update, "marginal", "correct"),
         hindsight=own_keyword(update, "hindsight", "correct"),
