@@ -80,9 +80,9 @@ def _audit(audit: Audit, transform: Transform) -> None:
 
 
 def attach_audit(integrator: Any, transform: Transform) -> Audit | None:
-    """Give the transform an audit if its points lie far out, each on one axis."""
+    """Give the transform an audit if its points lie far out, each on one axis, and not by choice."""
     points, (_, size) = transform.integrate.settings, transform.unit.array.shape
-    if not isinstance(points, Points) or size <= FAR:
+    if not isinstance(points, Points) or size <= FAR or getattr(integrator, "radius", None):
         return None
     unit = transform.unit.array
     radius = float(np.abs(unit).max())

@@ -57,6 +57,7 @@ class Unscented(Value, SigmaPoints):
         In place of `alpha` and `kappa`: so many deviations, whatever n is. With many components
         √n is too far out for a model that bends; give ``3**0.5``. Components that have nothing to
         do with one another then leave each other's moments alone, and no covariance is negative.
+        A radius that you give is never warned of.
     """
 
     alpha: float = attrs.field(default=1.0, validator=POSITIVE)

@@ -117,8 +117,10 @@ def _accept(result: Any, services: UpdateServices) -> bool:
         posterior.log_likelihood = result.log_likelihood
     if result.nis is not None:
         posterior.nis = result.nis
-    write_vector(result.faults, services.sources, services.faults)
-    _write_reports(result.learned, result.gain, services)
+    if result.faults is not None:
+        write_vector(result.faults, services.sources, services.faults)
+    if result.learned is not None or result.gain is not None:
+        _write_reports(result.learned, result.gain, services)
     call(services.accept, services)
     if services.valid and decisions.gain.rows == 0:
         call(services.check_gain, services)

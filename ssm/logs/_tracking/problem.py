@@ -145,8 +145,8 @@ class Problem:
             # Refitting about a posterior that an epoch cannot pin down makes it overconfident.
             refits = int(record.determined)
             how = {"relinearize": refits, "recover": options.recover, "components": self.images}
-            # Points further out would reach past a wall or an anchor.
-            how["integrator"] = Unscented(radius=3**0.5)
+            # The usual radius, by choice: nearer points are too sure of a tag under a flat array.
+            how["integrator"] = Unscented(radius=len(dynamics.names) ** 0.5)
         delays = DelayNoise(threshold=3 * noise.deviation / self.sigma(Options()))
         update = options.update or MixtureUpdate(noise=delays)
         errors = self._slow_errors() if considers else []
