@@ -4,6 +4,7 @@ The update's memory is kept in the step's. That has no rows for None. Else the f
 number of axes, and the rest the numbers.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,7 +63,7 @@ def _remember(memory: Any, axes: int, out: Matrix) -> bool:
     return True
 
 
-@plain
+@partial(plain, forceinline=True)
 def _innovation(services: UpdateServices, memory: Any) -> CompiledInnovation:
     listed, size = services.step.observation.channels, services.step.observation.joint.mean.cols
     count, channels = listed.cols, np.empty(listed.cols, np.int64)
@@ -104,7 +105,7 @@ def _write_reports(learned: Any, gain: Any, services: UpdateServices) -> None:
                 decisions.gain[i, k] = gain[k, i]
 
 
-@plain
+@partial(plain, forceinline=True)
 def _accept(result: Any, services: UpdateServices) -> bool:
     step = services.step
     decisions, posterior, count = step.decisions, step.posterior, step.observation.channels.cols

@@ -200,7 +200,7 @@ def hand_over(gaussian: CompiledGaussian, services: UpdateServices) -> None:
     require(write(gaussian.cov, size, size, services.step.posterior.cov))
 
 
-@partial(plain, locals={"start": types.voidptr})
+@partial(plain, locals={"start": types.voidptr}, forceinline=True)
 def buffer(services: UpdateServices, row: int, rows: int, cols: int) -> Any:
     """Return a view, which lasts until a hook next writes that row."""
     start = services.buffers.array[row].ctypes  # `reshape` is slow, to compile and to run.
@@ -233,7 +233,7 @@ def _write_vector_for(values: Any, count: Any, out: Any) -> Any:
     return of_many
 
 
-@overload_method(types.BaseNamedTuple, "condition", strict=False)  # type: ignore[untyped-decorator]
+@overload_method(types.BaseNamedTuple, "condition", strict=False, jit_options={"forceinline": True})  # type: ignore[untyped-decorator]
 def _condition(innovation: Any, noise: Any = None, weights: Any = None) -> Any:
     def condition(innovation: Any, noise: Any = None, weights: Any = None) -> Any:
         services, count = innovation.services, len(innovation.residual)
@@ -249,7 +249,7 @@ def _condition(innovation: Any, noise: Any = None, weights: Any = None) -> Any:
     return condition if _is(innovation, CompiledInnovation) else None
 
 
-@overload_method(types.BaseNamedTuple, "scatter", strict=False)  # type: ignore[untyped-decorator]
+@overload_method(types.BaseNamedTuple, "scatter", strict=False, jit_options={"forceinline": True})  # type: ignore[untyped-decorator]
 def _scatter(innovation: Any, posterior: Any) -> Any:
     def scatter(innovation: Any, posterior: Any) -> Any:
         services, count = innovation.services, len(innovation.residual)
