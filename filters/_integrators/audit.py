@@ -80,7 +80,7 @@ def _audit(audit: Audit, transform: Transform) -> None:
 
 
 def attach_audit(integrator: Any, transform: Transform) -> Audit | None:
-    """Give the transform an audit if its points lie far out, each on one axis, and not by choice."""
+    """Give the transform an audit if its points lie far out on the axes, and not by choice."""
     points, (_, size) = transform.integrate.settings, transform.unit.array.shape
     if not isinstance(points, Points) or size <= FAR or getattr(integrator, "radius", None):
         return None
