@@ -108,7 +108,8 @@ def test_compiled_models_get_the_same():
     with pytest.raises(ModelError, match="declares context, but there is none"):
         live.step(5.0, [1, 2], control=1.0)
     with pytest.raises(ModelError, match="declares control, but there is none"):
-        live.step(5.0, [1, 2], context=[1, 2, 3])
+        # Only before the first control is there none to stand in.
+        fast.stream(PRIOR, start=0.0).step(5.0, [1, 2], context=[1, 2, 3])
 
 
 @pytest.mark.parametrize(
